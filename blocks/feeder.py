@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import csv
 import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks import power_flow
+from ppdzd_blocks.blocks.matpower import USE_PANDAPOWER, read_case
 from ppdzd_blocks.blocks.power_flow import Array
 
 __all__ = ["Feeder"]
 
 Bus = int | str
 
-USE_PANDAPOWER = "model it in pandapower and use PandapowerPlant"
 NO_SOLUTION = (
     "the power flow did not converge: the feeder cannot carry this much load or injection "
     "(voltage collapse). Reduce it, and check that powers are in MW and Mvar"
@@ -125,6 +126,22 @@ class Feeder:
                 for row in rows
             },
         )
+
+    @classmethod
+    def from_matpower(cls, path: str | os.PathLike[str]) -> Feeder:
+        """Read a radial MATPOWER case (an ``.m`` file) as published, without running it.
+
+        The statements that convert kW and ohms at the end of many cases are interpreted. Buses
+        keep the file's numbers. Open branches and isolated buses are left out.
+
+        Raises:
+            ValueError: A statement is not understood (the message gives its line), the network is
+                meshed or has a voltage-controlled generator, or the file is over 25 MB.
+        """
+        try:
+            return cls(**read_case(path))
+        except ValueError as error:
+            raise ValueError(f"{os.fspath(path)}: {error}") from None
 
     @property
     def buses(self) -> tuple[Bus, ...]:
