@@ -1,0 +1,181 @@
+"""Integrators whose state stays in a hard set."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppdzd_blocks.block import Block, Setup
+from ppdzd_blocks.blocks.sets import HardSet, require_inside, require_set
+from ppdzd_blocks.checks import Array, fit, own_width, positive, show, vector
+from ppdzd_blocks.errors import DiagramError
+from ppdzd_blocks.kernels import Kernel, compiled_if, kernel_of, status
+from ppdzd_blocks.timing import Timing
+
+__all__ = ["ProjectionIntegrator", "TangentIntegrator"]
+
+STEPS_PER_TIME_CONSTANT = 10
+
+
+@functools.cache
+def _output(project: Kernel) -> Kernel:
+    @compiled_if(project)
+    def evaluate(state: Array, limits: Array, y: Array) -> int:
+        return status(project(state, limits, y))  # removes what rounding has added
+
+    return evaluate
+
+
+@functools.cache
+def _relaxation(project: Kernel) -> Kernel:
+    @compiled_if(project)
+    def derivative(
+        u: Array, state: Array, k: Array, alpha: Array, limits: Array, aim: Array, d_state: Array
+    ) -> int:
+        for i in range(state.size):
+            aim[i] = state[i] + alpha[i] * u[i]
+        failed = status(project(aim, limits, d_state))
+        for i in range(state.size):
+            d_state[i] = k[i] * (d_state[i] - state[i])
+        return failed
+
+    return derivative
+
+
+@functools.cache
+def _sliding(project: Kernel) -> Kernel:
+    @compiled_if(project)
+    def derivative(
+        dt: float, u: Array, state: Array, k: Array, limits: Array, aim: Array, d_state: Array
+    ) -> int:
+        for i in range(state.size):
+            aim[i] = state[i] + dt * k[i] * u[i]
+        failed = status(project(aim, limits, d_state))
+        for i in range(state.size):
+            d_state[i] = (d_state[i] - state[i]) / dt
+        return failed
+
+    return derivative
+
+
+class _SetIntegratorBlock(Block):
+    optional = ("reach",)
+
+    def __init__(
+        self, hard_set: HardSet, x0: ArrayLike | None, gains: dict[str, Array], **options: Any
+    ) -> None:
+        self.hard_set = require_set(hard_set)
+        self.x0 = None if x0 is None else vector("x0", x0)
+        self._gains = gains
+        sizes = [*gains.values()] if self.x0 is None else [self.x0, *gains.values()]
+        width = own_width(*sizes) if hard_set.width is None else hard_set.width
+        if self.x0 is not None:
+            require_inside(
+                hard_set, self.x0 if isinstance(width, str) else fit("x0", self.x0, width)
+            )
+        for name, gain in gains.items():
+            if not hard_set.separable and np.ptp(gain) > 0:
+                raise DiagramError(
+                    f"{name} is {show(gain)}, but gains that differ by channel would "
+                    f"miss the optimum on {hard_set!r}, or leave it: give one value"
+                )
+        self.inputs = {"u": width, "reach": width}
+        self.outputs = {"y": width}
+        self._project: Any = kernel_of(hard_set, "project")
+        self.evaluate = _output(self._project)
+        super().__init__(**options)
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        n = run.widths["y"]
+        reach = run.constants.get("reach")
+        if reach is None:
+            raise DiagramError("its reach must be constant: wire a probe's reach, or a CONSTANT")
+        inner = self.hard_set.shrink(positive("reach", reach, zero=True))
+        if kernel_of(inner, "project") is not self._project:
+            raise DiagramError(f"shrink() of {self.hard_set!r} must return the same kind of set")
+        start = np.zeros(n) if self.x0 is None else fit("x0", self.x0, n)
+        gains = {name: fit(name, gain, n) for name, gain in self._gains.items()}
+        return {"state": inner.nearest(start), "limits": inner.data(n), "aim": np.zeros(n), **gains}
+
+    def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
+        return f"the projection onto {self.hard_set!r} failed: lower the gains, or rescale the set"
+
+
+class ProjectionIntegrator(_SetIntegratorBlock):
+    """The continuous projected dynamics, for x or for the multipliers.
+
+        y' = k [Proj(y + alpha u) - y]
+
+    The projection is onto the hard set shrunken by `reach`. A step keeps y there if k dt <= 1, and
+    a longer one is refused.
+
+    Ports:
+        u: The direction to move in: -xi for x, mu for the multipliers.
+        reach: A probe's reach. Zero if unwired.
+        y: The state.
+
+    Args:
+        hard_set: Where y stays.
+        k: The rate in 1/s. On a `Box` it may differ by channel, and so may `alpha`.
+        alpha: The step inside the projection.
+        x0: The start, in the hard set. It is moved in by the reach. By default, the point nearest 0.
+    """
+
+    def __init__(
+        self,
+        hard_set: HardSet,
+        k: ArrayLike,
+        alpha: ArrayLike,
+        x0: ArrayLike | None = None,
+        **options: Any,
+    ) -> None:
+        self.k, self.alpha = positive("k", k), positive("alpha", alpha)
+        super().__init__(hard_set, x0, {"k": self.k, "alpha": self.alpha}, **options)
+        self.derivative = _relaxation(self._project)
+
+    def timing(self, run: Setup) -> Timing:
+        if not run.widths["y"]:
+            return Timing(step=math.inf)
+        k = float(self.k.max())
+        reason = f"would leave the hard set, since k = {k:g} needs k dt <= 1"
+        return Timing(step=1 / (STEPS_PER_TIME_CONSTANT * k), limit=1 / k, reason=reason)
+
+    def icon(self) -> str:
+        return r"\int k\,[\mathrm{Proj}(y+\alpha u)-y]"
+
+
+class TangentIntegrator(_SetIntegratorBlock):
+    """The discontinuous projected dynamics: move along u, and slide along the boundary.
+
+        y' = k Proj_T(y)(u),  T(y) the tangent cone at y
+
+    A step goes to Proj(y + k dt u), which tends to this as dt falls and stays in the set for any dt.
+
+    Ports:
+        u: The direction to move in: -xi for x, mu for the multipliers.
+        reach: A probe's reach, by which the set shrinks. Zero if unwired.
+        y: The state.
+
+    Args:
+        hard_set: Where y stays.
+        k: The gain. On a `Box` it may differ by channel.
+        x0: The start, in the hard set. It is moved in by the reach. By default, the point nearest 0.
+    """
+
+    def __init__(
+        self, hard_set: HardSet, k: ArrayLike, x0: ArrayLike | None = None, **options: Any
+    ) -> None:
+        self.k = positive("k", k)
+        super().__init__(hard_set, x0, {"k": self.k}, **options)
+        self.derivative = _sliding(self._project)
+
+    def timing(self, run: Setup) -> Timing:
+        return Timing(step=math.inf)
+
+    def icon(self) -> str:
+        return r"\int k\,\mathrm{Proj}_{T(y)}(u)"

@@ -1,0 +1,137 @@
+"""Hard sets: the limits that a plant's input never leaves."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppdzd_blocks.checks import Array, fit, show, vector
+from ppdzd_blocks.errors import DiagramError
+from ppdzd_blocks.kernels import kernel, kernel_of
+
+__all__ = ["Box", "HardSet"]
+
+
+class HardSet(ABC):
+    """A closed convex set. To add one, subclass this and write `project`, `data` and `shrink`.
+
+    `project(v, data, out)` writes the point of the set nearest to `v` into `out`, which is another
+    array than `v`. It is a static method, compiled if it is marked `@kernel`.
+    It must return a point of the set unchanged, and may return a nonzero status if it fails.
+
+    Attributes:
+        width: The set's dimension, or None if it fits any.
+        separable: Whether each channel is limited on its own, so that each may have its own gains.
+    """
+
+    width: int | None = None
+    separable: bool = False
+    project: Any
+
+    @abstractmethod
+    def data(self, n: int) -> ArrayLike:
+        """The numbers that `project` gets in `n` dimensions, with any scratch room that it needs."""
+
+    @abstractmethod
+    def shrink(self, reach: Array) -> HardSet:
+        """The points x such that x + d is in this set whenever |d_i| <= reach_i for all i.
+
+        Raise `DiagramError` if there are none.
+        """
+
+    def bounds(self, n: int) -> tuple[Array, Array]:
+        """The lower and upper corner of a box around the set. Infinite unless overridden."""
+        return np.full(n, -math.inf), np.full(n, math.inf)
+
+    def nearest(self, point: ArrayLike) -> Array:
+        """The point of the set that is nearest to `point`."""
+        v = vector("the point", point).copy()
+        if self.width not in (None, v.size):
+            raise DiagramError(f"the point has {v.size} values: give {self.width}, as the set has")
+        out = np.empty(v.size)
+        project: Any = kernel_of(self, "project")
+        if project(v, np.array(self.data(v.size), dtype=float).ravel(), out):
+            raise DiagramError(
+                f"cannot project {show(v)} onto {self!r}: check that it is not empty"
+            )
+        return out
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+class Box(HardSet):
+    """The set lower <= x <= upper.
+
+    Args:
+        lower: A bound for each channel, or one for all. It may be `-inf`.
+        upper: Likewise. It may be `inf`. With two scalars the box fits any width.
+    """
+
+    separable = True
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        low, high = vector("lower", lower, infinite=True), vector("upper", upper, infinite=True)
+        if np.ndim(lower) or np.ndim(upper):
+            self.width = high.size if low.size == 1 else low.size
+        self.lower = fit("lower", low, 1 if self.width is None else self.width)
+        self.upper = fit("upper", high, self.lower.size)
+        if np.any((self.lower > self.upper) | (self.lower == math.inf) | (self.upper == -math.inf)):
+            raise DiagramError(f"{self!r} is empty: give each lower bound below its upper bound")
+
+    def __repr__(self) -> str:
+        return f"Box({show(self.lower)}, {show(self.upper)})"
+
+    def bounds(self, n: int) -> tuple[Array, Array]:
+        return fit("lower", self.lower, n), fit("upper", self.upper, n)
+
+    def data(self, n: int) -> Array:
+        return np.concatenate(self.bounds(n))
+
+    def shrink(self, reach: Array) -> Box:
+        reach = vector("reach", reach)
+        lower, upper = self.bounds(reach.size)
+        room = upper / 2 - lower / 2
+        if np.any(tight := (reach >= room) & (reach > 0)):
+            i = int(np.argmax(tight))
+            raise DiagramError(
+                f"the hard set has no room to probe: channel {i} spans [{lower[i]:g}, {upper[i]:g}] "
+                f"and the probe's amplitude is {reach[i]:g}. Lower the amplitude below "
+                f"{room[i]:g}, or widen the set"
+            )
+        return Box(lower + reach, np.maximum(upper - reach, lower + reach))
+
+    @staticmethod
+    @kernel
+    def project(v: Array, data: Array, out: Array) -> None:
+        for i in range(v.size):
+            lower, upper = data[i], data[v.size + i]
+            raised = lower if v[i] < lower else v[i]  # a NaN passes through, to be reported
+            out[i] = upper if raised > upper else raised
+
+
+def require_set(hard_set: object) -> HardSet:
+    """The argument, if it is a hard set."""
+    if not isinstance(hard_set, HardSet):
+        raise DiagramError(f"{hard_set!r} is not a hard set: give one such as Box(lower, upper)")
+    if inspect.ismethod(kernel_of(hard_set, "project")):
+        raise DiagramError(
+            f"project of {hard_set!r} takes self: make it a staticmethod, and pass its numbers "
+            "through data(), so that it serves the shrunken set too"
+        )
+    return hard_set
+
+
+def require_inside(hard_set: HardSet, x0: Array) -> None:
+    """Refuse a start that is outside the set by more than rounding."""
+    nearest = hard_set.nearest(x0)
+    if np.any(np.abs(nearest - x0) > 1e-9 * np.abs(x0) + 1e-13 * np.abs(x0).max(initial=0)):
+        raise DiagramError(
+            f"x0 = {show(x0)} is outside the hard set {hard_set!r}: "
+            f"start inside it, for example at {show(nearest)}"
+        )

@@ -1,0 +1,36 @@
+"""Block diagrams for model-free constrained control.
+
+This package is the framework. The blocks are in `ppdzd_blocks.blocks`, and ready-made loops in
+`ppdzd_blocks.diagrams`.
+"""
+
+from pathlib import Path
+
+from ppdzd_blocks.block import Block, Setup
+from ppdzd_blocks.diagram import Diagram
+from ppdzd_blocks.errors import DiagramError, Interrupted, SimulationError
+from ppdzd_blocks.kernels import kernel
+from ppdzd_blocks.result import Result
+from ppdzd_blocks.signals import SignalInfo
+from ppdzd_blocks.simulation import simulate
+from ppdzd_blocks.timing import Timing
+from ppdzd_blocks.version import __version__
+
+# In a checkout, blocks/ and diagrams/ lie beside this folder; in a wheel, inside it.
+if not (Path(__file__).parent / "blocks").is_dir():
+    __path__.append(str(Path(__file__).parent.parent))
+
+__all__ = [
+    "Block",
+    "Diagram",
+    "DiagramError",
+    "Interrupted",
+    "Result",
+    "Setup",
+    "SignalInfo",
+    "SimulationError",
+    "Timing",
+    "__version__",
+    "kernel",
+    "simulate",
+]

@@ -1,0 +1,1 @@
+"""The compiled engine: a table of kernel calls over one flat buffer."""

@@ -1,0 +1,61 @@
+"""Run a machine to the end in short bursts, so that Ctrl-C, progress bars and threads work."""
+
+from __future__ import annotations
+
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.engine import loop
+from ppdzd_blocks.engine.grid import Grid
+from ppdzd_blocks.engine.machine import Machine
+
+BURST_SECONDS = 0.05
+BATCH = 16_384  # step times made at once
+QUIET_SECONDS = 2.0  # a run shorter than this shows no bar unless asked to
+
+
+def progress_bar(wanted: bool | None, **options: Any) -> Any:
+    """A tqdm bar on stderr, or None. Unless told, only a terminal or a notebook gets one."""
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    if not (watched if wanted is None else wanted):
+        return None
+    from tqdm import tqdm
+
+    return tqdm(delay=0 if wanted else QUIET_SECONDS, leave=bool(wanted), **options)
+
+
+class Driver:
+    def __init__(self, machine: Machine, grid: Grid) -> None:
+        self._machine, self._grid = machine, grid
+        self._times = np.zeros(int(min(BATCH, grid.most_steps + 2)) + 1)
+
+    @property
+    def now(self) -> float:
+        """The time up to which steps are complete."""
+        return float(self._times[self._machine.cursor[loop.NEXT]])
+
+    def run(self, T: float, progress: bool | None) -> None:
+        machine, times, cursor = self._machine, self._times, self._machine.cursor
+        layout = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} s [{elapsed}<{remaining}]"
+        bar = progress_bar(progress, total=T, bar_format=layout)
+        self._grid.fill(times[1:])
+        burst, finished = 1, False
+        try:
+            while not finished:
+                if cursor[loop.NEXT] == times.size - 1:
+                    times[0] = times[-1]
+                    cursor[loop.NEXT] = 0
+                    self._grid.fill(times[1:])
+                began, first = time.perf_counter(), int(cursor[loop.NEXT])
+                stop = min(first + burst, times.size - 1)
+                finished = machine.advance(times, stop)
+                rate = (stop - first) / max(time.perf_counter() - began, 1e-9)
+                burst = max(1, min(int(rate * BURST_SECONDS), 8 * burst))
+                if bar is not None:
+                    bar.update(self.now - bar.n)
+        finally:
+            if bar is not None:
+                bar.close()

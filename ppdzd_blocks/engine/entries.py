@@ -1,0 +1,79 @@
+"""Give a kernel, compiled or plain, an address that the table can call."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from ppdzd_blocks.checks import Array
+from ppdzd_blocks.engine.cache import compile_entry
+from ppdzd_blocks.engine.native import RAISED
+from ppdzd_blocks.kernels import Kernel, arguments
+
+TIMES = {"t": 0, "dt": 1, "t_mid": 2}  # where the buffer holds these numbers
+
+_ENTRY = """\
+def entry(b, a):
+    try:
+        return status(kernel({arguments}))
+    except Exception:
+        return {raised}
+"""
+
+
+@functools.lru_cache(maxsize=1024)
+def compiled_entry(kernel: Kernel) -> Any:
+    """A `numba.cfunc` that unpacks a table row and calls the kernel."""
+    unpacked = [
+        f"b[{TIMES[name]}]" if name in TIMES else f"carray(shifted(b, a[{2 * i}]), a[{2 * i + 1}])"
+        for i, name in enumerate(arguments(kernel))
+    ]
+    source = _ENTRY.format(arguments=", ".join(unpacked), raised=RAISED)
+    return compile_entry(source, {"kernel": kernel})
+
+
+class Callback:
+    """A plain Python kernel behind a C function pointer. `error` is what it last raised.
+
+    ctypes swallows an exception that leaves a callback, and Ctrl-C during compiled code is raised
+    at the very first Python instruction, before any `try` of a function could catch it. A generator
+    resumes inside its `try`, so the callback is a generator's `__next__`.
+    """
+
+    def __init__(self, kernel: Kernel, values: Sequence[Array], buffer: Array) -> None:
+        self._raised: list[BaseException] = []
+        calls = _calls(kernel, list(values), buffer, self._raised)
+        next(calls)
+        self._pointer = ctypes.CFUNCTYPE(ctypes.c_int32)(calls.__next__)
+        self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value
+
+    @property
+    def error(self) -> BaseException:
+        return self._raised[-1]
+
+
+def _calls(
+    kernel: Kernel, values: list[Any], buffer: Array, raised: list[BaseException]
+) -> Iterator[int]:
+    times = [(i, TIMES[name]) for i, name in enumerate(arguments(kernel)) if name in TIMES]
+    status = 0
+    while True:
+        try:
+            while True:
+                yield status
+                for position, offset in times:
+                    values[position] = buffer.item(offset)
+                returned = kernel(*values)
+                if returned is not None and type(returned) is not int:
+                    raise TypeError(
+                        f"a kernel returned a {type(returned).__name__}: write the outputs in "
+                        "place, as in y[:] = ..., and return None or an integer status"
+                    )
+                status = returned or 0
+        except GeneratorExit:
+            return
+        except BaseException as error:
+            raised[:] = [error]
+            status = RAISED

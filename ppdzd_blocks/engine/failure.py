@@ -1,0 +1,71 @@
+"""Find the block that is at fault for a failed run, and say what happened."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ppdzd_blocks.checks import show
+from ppdzd_blocks.engine.layout import Layout
+from ppdzd_blocks.errors import SimulationError
+from ppdzd_blocks.interop.foreign import WrongWidth
+from ppdzd_blocks.schedule import Task
+
+
+class BlockFault(Exception):
+    """A failure inside a call that serves many blocks, with the one that failed."""
+
+    def __init__(self, name: str, status: int = 0, cause: Exception | None = None) -> None:
+        super().__init__(name)
+        self.name, self.status, self.cause = name, status, cause
+
+
+def failure(
+    layout: Layout, task: Task | None, *, status: int = 0, cause: Exception | None = None
+) -> SimulationError:
+    """The error for a status or an exception. A NaN upstream is the real cause, if there is one."""
+    if isinstance(cause, BlockFault):
+        task, status, cause = layout.schedule.tasks[cause.name], cause.status, cause.cause
+    if found := _first_not_finite(layout, task):
+        return _error(layout, *found)
+    if task is None:
+        raise cause or RuntimeError("the run failed, and no block is at fault")
+    if cause is None:
+        names = [*task.setup.widths, *task.arrays]
+        return _error(
+            layout, task, task.form.explain(status, {n: layout.array(task, n) for n in names})
+        )
+    if isinstance(cause, WrongWidth):
+        text = f"{cause}: keep to one width, and state it with add(block, name, width=...)"
+    else:
+        text = f"it raised {type(cause).__name__}: {cause}"
+    error = _error(layout, task, text)
+    error.__cause__ = cause
+    return error
+
+
+def _first_not_finite(layout: Layout, failed: Task | None) -> tuple[Task, str] | None:
+    tasks = layout.schedule.tasks.values()
+    for task in (task for task in tasks if task.form.derivative is not None):
+        for name in task.states:
+            if not np.isfinite(state := layout.array(task, name)).all():
+                return task, (
+                    f"its state became {show(state)}, so the loop has diverged: "
+                    "lower the gains or dt"
+                )
+    for task in (task for task in tasks if task is not failed):
+        for port in task.form.outputs:
+            if not np.isfinite(value := layout.array(task, port)).all():
+                return task, (
+                    f"its output {port} is {show(value)}: it must give finite numbers for every "
+                    "input that it can receive. If that input is huge, lower the gains or dt"
+                )
+    return None
+
+
+def _error(layout: Layout, task: Task, text: str) -> SimulationError:
+    time = float(layout.buffer[0])
+    inputs = {port: layout.array(task, port).copy() for port in task.node.sources}
+    shown = ", ".join(f"{port} = {show(value)}" for port, value in list(inputs.items())[:6])
+    given = f" with {shown}" if shown else ""
+    message = f"{task.name} failed at t = {time:.9g}{given}: {text}"
+    return SimulationError(message, task.name, time, inputs)
