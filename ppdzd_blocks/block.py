@@ -64,7 +64,7 @@ class Block(NativeBlock):
       jumps from this, and every stage of a step sees the same side of the jump).
 
     It returns None or 0, or a positive status that fails the run with the text from `explain`.
-    A block keeps nothing of a run: all of that lives in the arrays.
+    Each run works on a shallow copy of the block, so what it sets on `self` lasts for that run.
 
     Attributes:
         inputs: Each input's name and width. A width is a number, or a symbol such as "n" that
@@ -117,6 +117,9 @@ class Block(NativeBlock):
     def timing(self, run: Setup) -> Timing:
         """When the outputs jump, and how long a step may be."""
         return Timing()
+
+    def teardown(self) -> None:
+        """Release what the kernels have opened. Called when a run ends, however it ends."""
 
     def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
         """The cause and the remedy, for a status that a kernel returned."""

@@ -205,9 +205,9 @@ class Diagram(bdsim.BlockDiagram):
     def to_networkx(self) -> nx.MultiDiGraph:
         """The diagram as a graph, even while it is incomplete.
 
-        Nodes are block names, with `block`, `kind`, `inputs`, `outputs`, `named`, `group`,
-        `parameters` and `order` (of evaluation). Edges have `output`, `input`, `signal`, `width`
-        and `feedthrough`. What cannot be known yet is None.
+        Nodes are block names, with `block`, `kind`, `inputs`, `outputs`, `optional`, `signals`,
+        `named`, `group`, `parameters` and `order` (of evaluation). Edges have `output`, `input`,
+        `signal`, `width` and `feedthrough`. What cannot be known yet is None.
         """
         from ppdzd_blocks.graph import to_networkx
 

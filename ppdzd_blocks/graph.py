@@ -11,6 +11,7 @@ import bdsim
 import networkx as nx
 import numpy as np
 
+from ppdzd_blocks.block import Block
 from ppdzd_blocks.errors import DiagramError
 from ppdzd_blocks.interop import compat
 from ppdzd_blocks.netlist import Netlist, Pin
@@ -34,6 +35,7 @@ def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
         if not netlist.problems:
             order = {name: i for i, name in enumerate(evaluation_order(feedthrough_graph(netlist)))}
 
+    names = {(plug.block, plug.port): name for name, plug in diagram._named_signals().items()}
     graph = nx.MultiDiGraph(name=diagram.name)
     for block in diagram.blocklist:
         inputs, outputs = compat.port_names(block)
@@ -44,12 +46,13 @@ def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
             kind=type(block).__name__,
             inputs=inputs,
             outputs=outputs,
+            optional=tuple(block.optional) if isinstance(block, Block) else (),
+            signals={out: names[block, i] for i, out in enumerate(outputs) if (block, i) in names},
             named=block in diagram._named,
             group=diagram._groups.get(block.name),
             parameters=parameters(block),
             order=order.get(driver.block if driver else block.name),
         )
-    names = {(plug.block, plug.port): name for name, plug in diagram._named_signals().items()}
     direct = {name: set(node.feedthrough) for name, node in netlist.nodes.items()}
     inputs_of = {name: list(node.form.inputs) for name, node in netlist.nodes.items()}
     for wire in diagram.wirelist:

@@ -61,7 +61,7 @@ def _status(returned):  # type: ignore[no-untyped-def]  # numba compares the ann
     raise TypeError("a kernel writes its outputs in place, and returns None or an integer status")
 
 
-def compiles(function: object) -> bool:
+def compiles(function: Any) -> bool:
     """Whether the function runs inside the engine, not as a call back into Python."""
     return is_jitted(function) or getattr(function, "compiles", False) is True
 

@@ -24,7 +24,7 @@ class Pin(NamedTuple):
 
 @dataclass(eq=False)
 class Node:
-    """A block in its place. `form` is the block itself, or what runs for a bdsim block."""
+    """A block in its place. `form` is a copy of it, or what runs for a bdsim block."""
 
     name: str
     block: bdsim.Block

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import ExitStack
 from typing import Any, Literal
 
 from ppdzd_blocks.checks import count, positive_number
@@ -82,7 +83,10 @@ def simulate(
         given = {**seen, **diagram._given_widths(netlist)}
         schedule = Schedule(netlist, given, T=positive_number("T", T), seed=count("seed", seed))
         try:
-            return _run(schedule, Recording(diagram, netlist, names), settings, rows, progress)
+            with ExitStack() as cleanup:
+                for task in schedule.tasks.values():
+                    cleanup.callback(task.form.teardown)
+                return _run(schedule, Recording(diagram, netlist, names), settings, rows, progress)
         except SimulationError as error:
             surprise = error.__cause__
             if not isinstance(surprise, WrongWidth) or error.time or error.block is None:

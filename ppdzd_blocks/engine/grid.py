@@ -19,7 +19,7 @@ FALLBACK_STEPS = 10_000  # in a run with a block that cannot tell what step it n
 
 
 def longest_step(schedule: Schedule, T: float, dt: float | None) -> float:
-    """The user's `dt`, checked against each block's limit, or else the step that the blocks want."""
+    """The user's `dt`, checked against each block's limit, or else the blocks' own choice."""
     tasks = schedule.tasks.values()
     if dt is not None:
         strictest = min(tasks, key=lambda task: task.timing.limit)

@@ -43,8 +43,7 @@ STAGE_SHARE = (1.0, 1 / 4, 2 / 3)
 STAGE_WEIGHT = (1 / 6, 1 / 6, 2 / 3)
 
 
-@intrinsic
-def _call(typing: Any, address: Any, buffer: Any, arguments: Any) -> Any:
+def _typed_call(typing: Any, address: Any, buffer: Any, arguments: Any) -> Any:
     """Call the table entry at an address, with two more addresses for its pointers."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -54,6 +53,9 @@ def _call(typing: Any, address: Any, buffer: Any, arguments: Any) -> Any:
         return builder.call(entry, list(map(builder.inttoptr, values[1:], pointers)))
 
     return types.int32(types.int64, types.int64, types.int64), generate
+
+
+_call: Any = intrinsic(_typed_call)
 
 
 @inline

@@ -42,7 +42,7 @@ class Clock:
 
 @dataclass
 class Program:
-    """One evaluation is `early` then `late`. At a sampling tick, `refresh` and the updates go between."""
+    """A stage is `early`, then `late`. At a sampling tick, `refresh` and updates go between."""
 
     early: list[Call] = field(default_factory=list)
     refresh: list[Call] = field(default_factory=list)

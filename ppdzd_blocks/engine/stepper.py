@@ -80,7 +80,7 @@ class Stepper:
         self._prepared = False
 
     def snapshot(self) -> dict[str, Array]:
-        """A copy of every state and memory, under "block/array". With `steps` it is the whole run."""
+        """A copy of every state and memory, under "block/array". With `steps`, it is all."""
         return {key: array.copy() for key, array in self._kept().items()}
 
     def restore(self, arrays: Mapping[str, ArrayLike], steps: int) -> None:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.checks import Array
-from ppdzd_blocks.engine.layout import Layout
 from ppdzd_blocks.engine.failure import BlockFault
+from ppdzd_blocks.engine.layout import Layout
 from ppdzd_blocks.kernels import arguments, kernel_of
 from ppdzd_blocks.schedule import Task
 
 
 class Binding:
-    """A block's arrays for one run under bdsim's interpreter, which owns the state and the wires."""
+    """A block's arrays for one run in bdsim's interpreter, which owns the state and wires."""
 
     def __init__(self, task: Task, layout: Layout) -> None:
         self.task = task

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import types
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -70,6 +71,9 @@ def detached(block: B) -> B:
     """A shallow copy that is in no diagram. A deep one would clone the user's plant."""
     twin = copy.copy(block)
     set_owner(twin, None)
+    for name, value in vars(block).items():
+        if inspect.ismethod(value) and value.__self__ is block:
+            vars(twin)[name] = types.MethodType(value.__func__, twin)
     return twin
 
 

@@ -84,14 +84,7 @@ class Interpreter:
         original, form = task.node.block, task.form
         if isinstance(form, Foreign):
             return form.twin
-        widened = (
-            original.hasstate and len(original.getstate0()) != task.arrays["state"].size
-            if original is not form
-            else False
-        )
-        # bdsim keeps an integrator within its limits by events, which fixed steps do not have.
-        limited = type(original) is bd.Integrator and not (original.min is None is original.max)
-        block = compat.detached(form if limited or widened else original)
+        block = form if _needs_form(task) else compat.detached(original)
         if isinstance(block, Block):
             block._binding = Binding(task, self._layout)
         return block
@@ -99,7 +92,7 @@ class Interpreter:
     def _compile(self) -> None:
         """bdsim knows feedthrough by block, so where ours differs by input it gets our order."""
         partial = [
-            block._binding
+            block._bound()
             for task, block in self._blocks.items()
             if isinstance(block, Block) and 0 < len(task.node.feedthrough) < len(task.node.sources)
         ]
@@ -160,3 +153,13 @@ class Interpreter:
 
 def _runs(task: Task) -> bool:
     return bool(task.form.outputs) or task.form.evaluate is not None
+
+
+def _needs_form(task: Task) -> bool:
+    """Whether bdsim's own block would go wrong here, or there is none."""
+    block = task.node.block
+    if isinstance(block, Block):
+        return True
+    if type(block) is bd.Integrator and not (block.min is None and block.max is None):
+        return True  # bdsim keeps to the limits by events, which fixed steps do not have
+    return block.hasstate and len(block.getstate0()) != task.arrays["state"].size

@@ -10,7 +10,7 @@ from bdsim import blocks as bd
 
 from ppdzd_blocks.block import Block
 from ppdzd_blocks.errors import DiagramError
-from ppdzd_blocks.interop import stock_dynamics, stock_functions, stock_sources
+from ppdzd_blocks.interop import compat, stock_dynamics, stock_functions, stock_sources
 from ppdzd_blocks.interop.foreign import Foreign
 from ppdzd_blocks.interop.stock import StockForm
 
@@ -36,9 +36,9 @@ WATCHERS = (bd.Scope, bd.ScopeXY, bd.ScopeXY1, bd.Watch, bd.Null)
 
 
 def lower(block: bdsim.Block) -> Block:
-    """The block in the form that the scheduler and the engine know."""
+    """The block in the form that the scheduler and the engine know. It serves one run."""
     if isinstance(block, Block):
-        return block
+        return compat.detached(block)
     if type(block) in WATCHERS:
         return StockForm(block)
     if block.nout == 0:

@@ -47,7 +47,7 @@ class NativeBlock(bdsim.Block):
         ports = [*self.inputs, *self.outputs]
         for port in ports:
             taken = port in RESERVED or port in vars(self) or hasattr(type(self), port)
-            if taken or port in self.inputs and port in self.outputs:
+            if taken or (port in self.inputs and port in self.outputs):
                 raise DiagramError(
                     f"{type(self).__name__} cannot have a port called {port!r}, "
                     "which already names something else: rename the port"
