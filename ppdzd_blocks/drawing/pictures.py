@@ -1,0 +1,153 @@
+"""Write a drawing as SVG, PDF or PNG. Names stay text; formulas become outlines."""
+
+from __future__ import annotations
+
+import io
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+from xml.sax.saxutils import escape
+
+import matplotlib
+from matplotlib.path import Path
+
+from ppdzd_blocks.drawing import lettering
+from ppdzd_blocks.drawing.geometry import Geometry, Label
+from ppdzd_blocks.drawing.painting import INK, TEXT_COLOURS, Shape, shapes
+
+_FONTS = "'Times New Roman', Times, 'Liberation Serif', 'Nimbus Roman', STIXGeneral, serif"
+_DPI = 300
+_MOST_PIXELS, _LONGEST_SIDE = 4e7, 32_000
+_COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C"}
+
+
+def svg(geometry: Geometry) -> str:
+    width, height = _numbers([geometry.width]), _numbers([geometry.height])
+    lines = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}pt" height="{height}pt" '
+        f'viewBox="0 0 {width} {height}" font-family="{_FONTS}" role="img">',
+        f"<title>{_xml(geometry.name)}</title>",
+        f'<rect width="{width}" height="{height}" fill="#ffffff"/>',
+        *map(_svg_shape, shapes(geometry)),
+    ]
+    outlines: dict[str, str] = {}
+    for label in geometry.labels:
+        text, colour = label.text, TEXT_COLOURS.get(label.role, INK)
+        if text.formula is None:
+            # A viewer's font may be wider than ours: textLength holds it to the room it was given.
+            lines.append(
+                f'<text x="{_numbers([label.x])}" y="{_numbers([label.y])}" '
+                f'font-size="{text.size:g}" fill="{colour}" textLength="{_numbers([text.width])}" '
+                f'lengthAdjust="spacingAndGlyphs" xml:space="preserve">{_xml(text.plain)}</text>'
+            )
+            continue
+        if text.formula not in outlines:
+            outlines[text.formula] = _svg_path(lettering.outline(text.formula))
+        scale = text.size / 1000
+        lines.append(
+            f'<path transform="matrix({scale:g} 0 0 {-scale:g} {_numbers([label.x, label.y])})" '
+            f'fill="{colour}" d="{outlines[text.formula]}"><title>{_xml(text.plain)}</title></path>'
+        )
+    return "\n".join([*lines, "</svg>\n"])
+
+
+def _xml(text: str) -> str:
+    return escape(lettering.printable(text))
+
+
+def _numbers(values: Iterable[float]) -> str:
+    return " ".join(f"{value:.2f}".rstrip("0").rstrip(".") for value in values)
+
+
+def _svg_path(path: Path) -> str:
+    return "".join(
+        "Z"
+        if code == Path.CLOSEPOLY
+        else _COMMANDS[code] + " ".join(str(round(1000 * v)) for v in points)
+        for points, code in path.iter_segments(simplify=False)
+    )
+
+
+def _svg_shape(shape: Shape) -> str:
+    if shape.radius:
+        x, y, r = _numbers([*shape.points[0], shape.radius]).split()
+        tag, place = "circle", f'cx="{x}" cy="{y}" r="{r}"'
+    else:
+        tag = "polygon" if shape.fill else "polyline"
+        place = f'points="{_numbers(v for point in shape.points for v in point)}"'
+    style = f'fill="{shape.fill or "none"}"'
+    if shape.stroke:
+        style += f' stroke="{shape.stroke}" stroke-width="{shape.weight:g}"'
+    if shape.title is None:
+        return f"<{tag} {place} {style}/>"
+    return f"<{tag} {place} {style}><title>{_xml(shape.title)}</title></{tag}>"
+
+
+def rendered(geometry: Geometry, format: str) -> bytes:
+    """The drawing as "pdf" or "png", whatever the user's matplotlib settings are."""
+    from matplotlib.collections import PathCollection
+    from matplotlib.figure import Figure
+    from matplotlib.transforms import Affine2D
+
+    settings: Any = {k: v for k, v in matplotlib.rcParamsDefault.items() if "backend" not in k}
+    settings |= {"pdf.fonttype": 42, "path.snap": False, "path.simplify": False}
+    settings |= {"text.hinting": "no_hinting", "interactive": matplotlib.is_interactive()}
+    width, height = geometry.width / 72, geometry.height / 72
+    dpi = min(_DPI, math.sqrt(_MOST_PIXELS / width / height), _LONGEST_SIDE / max(width, height))
+    with matplotlib.rc_context(settings):
+        figure = Figure((width, height))
+        page = Affine2D().scale(1 / 72, -1 / 72).translate(0, height) + figure.dpi_scale_trans
+        strokes = [(_path(s), s.fill, s.stroke, s.weight) for s in shapes(geometry)]
+        for label in geometry.labels:
+            text, colour = label.text, TEXT_COLOURS.get(label.role, INK)
+            if text.formula is None:
+                _write(figure, page, label, colour)
+            else:
+                place = Affine2D().scale(text.size, -text.size).translate(label.x, label.y)
+                strokes.append(
+                    (place.transform_path(lettering.outline(text.formula)), colour, None, 0)
+                )
+        if strokes:
+            figure.add_artist(
+                PathCollection(
+                    [path for path, *_ in strokes],
+                    facecolors=[fill or "none" for _, fill, _, _ in strokes],
+                    edgecolors=[stroke or "none" for _, _, stroke, _ in strokes],
+                    linewidths=[weight for *_, weight in strokes],
+                    joinstyle="miter",
+                    transform=page,
+                )
+            )
+        metadata: dict[str, Any] = {"Title": lettering.printable(geometry.name)}
+        if format == "pdf":
+            metadata["CreationDate"] = None
+        data = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")  # _write has said so
+            figure.savefig(data, format=format, dpi=dpi, metadata=metadata)
+    return data.getvalue()
+
+
+def _path(shape: Shape) -> Path:
+    if shape.radius:
+        return Path.circle(shape.points[0], shape.radius)
+    if shape.fill:
+        return Path([*shape.points, shape.points[0]], closed=True)
+    return Path(shape.points)
+
+
+def _write(figure: Any, page: Any, label: Label, colour: str) -> None:
+    from matplotlib.font_manager import FontProperties, get_font
+
+    x = label.x
+    for letters, file, width in lettering.runs(label.text.plain):
+        if missing := [c for c in letters if not get_font(file).get_char_index(ord(c))]:
+            warnings.warn(
+                f"no installed font has {''.join(missing)!r} of {label.text.plain!r}, so it is "
+                "drawn as empty boxes: install a font that does, or export to SVG",
+                stacklevel=2,
+            )
+        font = FontProperties(fname=file, size=label.text.size)
+        figure.text(x, label.y, letters, font=font, color=colour, parse_math=False, transform=page)
+        x += width * label.text.size

@@ -1,0 +1,120 @@
+"""Turn an order on a grid into lengths: a linear programme for each axis.
+
+Everything drawn claims a rectangle. The vertical pass separates the claims that share grid
+columns. The horizontal pass then separates all that still share a height. So no two overlap.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+from scipy.sparse import coo_matrix
+
+
+@dataclass(frozen=True)
+class Position:
+    """The mean of some unknown coordinates, plus a distance."""
+
+    unknowns: tuple[int, ...]
+    offset: float = 0.0
+
+    def __add__(self, distance: float) -> Position:
+        return Position(self.unknowns, self.offset + distance)
+
+    def __sub__(self, distance: float) -> Position:
+        return Position(self.unknowns, self.offset - distance)
+
+
+def mean(*positions: Position) -> Position:
+    """The mean of positions that have equally many unknowns."""
+    unknowns = tuple(u for position in positions for u in position.unknowns)
+    return Position(unknowns, sum(position.offset for position in positions) / len(positions))
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What a claim covers along one axis: on the grid, and in the picture."""
+
+    first: float
+    last: float
+    low: Position
+    high: Position
+
+
+class Axis:
+    """The unknown coordinates along one axis, with what is required and wanted of them."""
+
+    def __init__(self) -> None:
+        self._costs: list[float] = []
+        self._rows: list[tuple[Position, Position, int | None]] = []
+        self.start, self.end = self.new(), self.new()
+        self.shorten(self.start, self.end, 2.0)
+        self.values = np.zeros(0)
+
+    def new(self) -> Position:
+        self._costs.append(0.0)
+        return Position((len(self._costs) - 1,))
+
+    def order(self, a: Position, b: Position) -> None:
+        """Require a <= b."""
+        if a.unknowns != b.unknowns:
+            self._rows.append((a, b, None))
+
+    def equal(self, a: Position, b: Position) -> None:
+        self.order(a, b)
+        self.order(b, a)
+
+    def prefer(self, a: Position, b: Position, weight: float) -> None:
+        """Pay `weight` for each point by which a exceeds b."""
+        self._costs.append(weight)
+        self._rows.append((a, b, len(self._costs) - 1))
+
+    def align(self, a: Position, b: Position, weight: float) -> None:
+        self.prefer(a, b, weight)
+        self.prefer(b, a, weight)
+
+    def shorten(self, a: Position, b: Position, weight: float) -> None:
+        """Pay `weight` for each point from a up to b."""
+        for position, sign in ((a, -weight), (b, weight)):
+            for unknown in position.unknowns:
+                self._costs[unknown] += sign / len(position.unknowns)
+
+    def separate(self, claims: Iterable[tuple[Extent, float, float]]) -> None:
+        """Keep in their grid order the extents whose spans across this axis overlap."""
+        ordered = sorted(claims, key=lambda claim: claim[0].first + claim[0].last)
+        spans = np.array([(low + 1e-4, high - 1e-4) for _, low, high in ordered])
+        cuts = np.unique(spans)
+        last = np.full(len(cuts), -1)  # the latest claim over each stretch between cuts
+        followed = set()
+        for k, (i, j) in enumerate(np.searchsorted(cuts, spans).tolist()):
+            extent = ordered[k][0]
+            for other in sorted(set(last[i:j].tolist())):
+                self.order(self.start if other < 0 else ordered[other][0].high, extent.low)
+                followed.add(other)
+            last[i:j] = k
+        for k, (extent, _, _) in enumerate(ordered):
+            if k not in followed or k in last:
+                self.order(extent.high, self.end)
+
+    def solve(self) -> None:
+        entries = []
+        for row, (a, b, slack) in enumerate(self._rows):
+            entries += [(row, u, 1 / len(a.unknowns)) for u in a.unknowns]
+            entries += [(row, u, -1 / len(b.unknowns)) for u in b.unknowns]
+            if slack is not None:
+                entries.append((row, slack, -1.0))
+        rows, columns, factors = zip(*entries, strict=True)
+        matrix = coo_matrix((factors, (rows, columns)), (len(self._rows), len(self._costs)))
+        limits = [b.offset - a.offset for a, b, _ in self._rows]
+        bounds = [(0, 0), *[(0, None)] * (len(self._costs) - 1)]
+        solution = linprog(self._costs, matrix, limits, bounds=bounds, method="highs-ds")
+        if not solution.success:
+            raise RuntimeError(f"could not space the drawing, which is a bug: {solution.message}")
+        self.values = solution.x
+
+    def __getitem__(self, position: Position) -> float:
+        total = sum(self.values[u] for u in position.unknowns)
+        return float(total / len(position.unknowns) + position.offset)
