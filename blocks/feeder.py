@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks import power_flow
 from ppdzd_blocks.blocks.matpower import USE_PANDAPOWER, read_case
-from ppdzd_blocks.blocks.power_flow import Array
+from ppdzd_blocks.checks import Array
 
 __all__ = ["Feeder"]
 

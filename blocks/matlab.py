@@ -14,7 +14,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from ppdzd_blocks.blocks.power_flow import Array
+from ppdzd_blocks.checks import Array
 
 Value = Array | None  # a 2-D array; None stands for text and cell arrays, which are only skipped
 

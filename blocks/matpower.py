@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.blocks.matlab import Value, interpret
-from ppdzd_blocks.blocks.power_flow import Array
 from ppdzd_blocks.blocks.text_file import read_text
+from ppdzd_blocks.checks import Array
 
 MAX_MEGABYTES = 25
 USE_PANDAPOWER = "model it in pandapower and use PandapowerPlant"

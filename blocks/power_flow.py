@@ -17,11 +17,8 @@ indices included, because that is all that a block's kernel is given.
 
 from __future__ import annotations
 
-import numba
-import numpy as np
-from numpy.typing import NDArray
-
-Array = NDArray[np.float64]
+from ppdzd_blocks.checks import Array
+from ppdzd_blocks.kernels import cached_njit
 
 # ``network`` holds FIELDS numbers per bus, parents before children. A substation has PARENT -1,
 # no impedance, and the square of its set voltage as RATIO.
@@ -38,7 +35,7 @@ TOLERANCE = 1e-10  # on the last Newton step in v; the error left is about its s
 MAX_SWEEPS = 60
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit
 def solve(network: Array, p: Array, q: Array, v: Array, work: Array) -> int:
     """Overwrite the squared voltages ``v`` with the solution for the net demands ``p`` and ``q``.
 
@@ -57,7 +54,7 @@ def solve(network: Array, p: Array, q: Array, v: Array, work: Array) -> int:
     return DIVERGED
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit
 def series_losses(network: Array, v: Array, work: Array) -> float:
     """The active power lost in the lines, from the ``v`` and ``work`` that ``solve`` left."""
     total = 0.0
@@ -67,7 +64,7 @@ def series_losses(network: Array, v: Array, work: Array) -> float:
     return total
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit
 def _newton(network: Array, p: Array, q: Array, v: Array, work: Array) -> bool:
     buses = v.size
     for _ in range(MAX_SWEEPS):
