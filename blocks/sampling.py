@@ -112,7 +112,7 @@ class Delay(Block):
 
     It replays past steps and never interpolates, so y is always a value that u has had, and stays
     in any hard set that u is in. A signal that is constant over steps or periods is delayed
-    exactly: in a clocked loop, k periods are k samples. A smooth one is delayed to the nearest step.
+    exactly: in a clocked loop, k periods are k samples. A smooth one is right to the nearest step.
     The first value appears at once, so this block does not break an algebraic loop.
 
     Ports:
