@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import bdsim
 import networkx as nx
@@ -20,7 +20,7 @@ from ppdzd_blocks.schedule import Schedule
 from ppdzd_blocks.signals import SignalInfo
 
 B = TypeVar("B", bound=bdsim.Block)
-Source = bdsim.Block | Plug
+Source: TypeAlias = bdsim.Block | Plug
 
 
 class Diagram(bdsim.BlockDiagram):

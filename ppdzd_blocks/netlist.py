@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -50,7 +51,10 @@ class Node:
 class Netlist:
     """The flattened diagram. `problems` lists what is wrong with it; nothing is raised."""
 
-    def __init__(self, diagram: bdsim.BlockDiagram) -> None:
+    def __init__(
+        self, diagram: bdsim.BlockDiagram, *, without: Collection[bdsim.Block] = ()
+    ) -> None:
+        self._without = {*without, *(b for b in diagram.blocklist if isinstance(b, compat.Filler))}
         self.nodes: dict[str, Node] = {}
         self.problems: list[str] = []
         self._names: dict[bdsim.Block, str] = {}
@@ -82,10 +86,11 @@ class Netlist:
             if isinstance(block, SubsystemBlock):
                 self._boundary |= {block.inport, block.outport}
                 self._collect(block.subsystem, f"{name}/")
-            elif block not in self._boundary:
+            elif block not in self._boundary and block not in self._without:
                 self._add(name, block)
         for wire in diagram.wirelist:
-            self._note(wire.start.block, wire.start.port, wire.end.block, wire.end.port)
+            if wire.start.block not in self._without and wire.end.block not in self._without:
+                self._note(wire.start.block, wire.start.port, wire.end.block, wire.end.port)
 
     def _add(self, name: str, block: bdsim.Block) -> None:
         if name in self.nodes:

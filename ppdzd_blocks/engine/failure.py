@@ -14,21 +14,23 @@ from ppdzd_blocks.schedule import Task
 class BlockFault(Exception):
     """A failure inside a call that serves many blocks, with the one that failed."""
 
-    def __init__(self, name: str, status: int = 0, cause: Exception | None = None) -> None:
-        super().__init__(name)
-        self.name, self.status, self.cause = name, status, cause
+    def __init__(self, name: str, cause: str | Exception) -> None:
+        super().__init__(f"{name}: {cause}")
+        self.name, self.cause = name, cause
 
 
 def failure(
-    layout: Layout, task: Task | None, *, status: int = 0, cause: Exception | None = None
+    layout: Layout, task: Task | None, *, status: int = 0, cause: str | Exception | None = None
 ) -> SimulationError:
     """The error for a status or an exception. A NaN upstream is the real cause, if there is one."""
     if isinstance(cause, BlockFault):
-        task, status, cause = layout.schedule.tasks[cause.name], cause.status, cause.cause
+        task, cause = layout.schedule.tasks[cause.name], cause.cause
     if found := _first_not_finite(layout, task):
         return _error(layout, *found)
     if task is None:
-        raise cause or RuntimeError("the run failed, and no block is at fault")
+        raise cause if isinstance(cause, Exception) else RuntimeError("no block is at fault")
+    if isinstance(cause, str):
+        return _error(layout, task, cause)
     if cause is None:
         names = [*task.setup.widths, *task.arrays]
         return _error(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,13 @@ from ppdzd_blocks.schedule import Task
 class Binding:
     """A block's arrays for one run in bdsim's interpreter, which owns the state and wires."""
 
-    def __init__(self, task: Task, layout: Layout) -> None:
+    def __init__(
+        self, task: Task, layout: Layout, step: Callable[[float], tuple[float, float]]
+    ) -> None:
+        """`step(t)` gives the length and the middle of the current step."""
         self.task = task
         self.feedthrough = bool(task.node.feedthrough)
-        self._times = layout.buffer[:3]
+        self._step = step
         self._direct = set(task.node.feedthrough)
         widths = task.setup.widths
         joined = np.zeros(sum(widths[port] for port in task.form.inputs))
@@ -62,11 +65,12 @@ class Binding:
         arrays: dict[str, Any] = self._arrays
         for port, value in zip(self.task.form.inputs, u, strict=False):
             if port in self._direct or (role != "evaluate" and port in self.task.node.sources):
-                arrays[port][:] = np.ravel(value)
+                arrays[port][:] = np.reshape(value, arrays[port].size)
         if x is not None:
             self._state[:] = x
         if role in self._kernels:
             kernel, names = self._kernels[role]
-            arrays.update(t=t, dt=self._times[1], t_mid=self._times[2])
+            arrays["t"] = t
+            arrays["dt"], arrays["t_mid"] = self._step(t)
             if status := kernel(*(arrays[name] for name in names)):
-                raise BlockFault(self.task.name, status)
+                raise BlockFault(self.task.name, self.task.form.explain(status, arrays))

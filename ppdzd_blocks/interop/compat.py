@@ -6,7 +6,7 @@ import copy
 import inspect
 import types
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import bdsim
 import bdsim.blocks
@@ -27,6 +27,32 @@ class Runtime:
 
     def DEBUG(self, *args: Any) -> None:
         """bdsim's trace hook, which stays silent."""
+
+
+class PreparedDiagram(bdsim.BlockDiagram):
+    """A plain diagram whose blocks are already bound to a run, and which prints nothing."""
+
+    def __init__(self, name: str | None = None) -> None:
+        super().__init__(name)
+        self.runtime = Runtime(PreparedDiagram)
+
+    def _handle_block_runtime_error(self, err: Exception) -> NoReturn:
+        raise err  # bdsim would print it, and raise only "Fatal failure"
+
+
+class Filler(bdsim.blocks.Constant):
+    """A zero on an optional input, since bdsim's `compile` wants every input wired."""
+
+
+def fill_input(block: bdsim.Block, port: int) -> None:
+    diagram = owner(block)
+    bdsim.BlockDiagram.connect(diagram, Filler(0.0, bd=diagram)[0], block[port])
+
+
+def interval_middle(simstate: Any) -> float | None:
+    """The middle of the stretch between two events that `BDSim.run` is integrating."""
+    begin, end = simstate._event_probe_interval_start, simstate._event_probe_interval_end
+    return None if begin is None or end is None else (begin + end) / 2
 
 
 def bind_factories(cls: type[bdsim.BlockDiagram]) -> None:

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any
 
-import bdsim
 import numpy as np
 from bdsim import blocks as bd
 from bdsim.components import EventSource
@@ -29,18 +28,12 @@ from ppdzd_blocks.interop.stock import source_time
 from ppdzd_blocks.schedule import Task
 
 
-class _QuietDiagram(bdsim.BlockDiagram):
-    def _handle_block_runtime_error(self, err: BlockRuntimeError) -> NoReturn:
-        raise err  # bdsim would print it, and raise only "Fatal failure"
-
-
 class Interpreter:
     """A plain bdsim diagram of copies of the blocks, behind the calls that the loop makes."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._diagram = diagram = _QuietDiagram()
-        diagram.runtime = compat.Runtime(_QuietDiagram)
+        self._diagram = diagram = compat.PreparedDiagram()
         tasks = layout.schedule.tasks
         self._blocks = {task: self._copy(task) for task in tasks.values() if _runs(task)}
         for task, block in self._blocks.items():
@@ -86,8 +79,11 @@ class Interpreter:
             return form.twin
         block = form if _needs_form(task) else compat.detached(original)
         if isinstance(block, Block):
-            block._binding = Binding(task, self._layout)
+            block._binding = Binding(task, self._layout, self._step)
         return block
+
+    def _step(self, t: float) -> tuple[float, float]:
+        return self._layout.buffer.item(1), self._layout.buffer.item(2)
 
     def _compile(self) -> None:
         """bdsim knows feedthrough by block, so where ours differs by input it gets our order."""
@@ -115,7 +111,7 @@ class Interpreter:
             self._publish()
             cause = error.cause
             raise (
-                cause if isinstance(cause, BlockFault) else BlockFault(error.block.name, 0, cause)
+                cause if isinstance(cause, BlockFault) else BlockFault(error.block.name, cause)
             ) from None
 
     def _outputs(self) -> None:
@@ -131,7 +127,7 @@ class Interpreter:
                 try:
                     wire[:] = sized(value, index, wire.size)
                 except ValueError as error:
-                    raise BlockFault(block.name, 0, error) from None
+                    raise BlockFault(block.name, error) from None
 
     def _evaluate(self) -> None:
         self._outputs()

@@ -10,6 +10,7 @@ from bdsim.connect import Plug
 
 from ppdzd_blocks.checks import Array
 from ppdzd_blocks.errors import DiagramError, choices
+from ppdzd_blocks.interop import compat
 
 if TYPE_CHECKING:
     from ppdzd_blocks.interop.binding import Binding
@@ -41,6 +42,7 @@ class NativeBlock(bdsim.Block):
 
     inputs: Mapping[str, int | str]
     outputs: Mapping[str, int | str]
+    optional: tuple[str, ...]
     _binding: Binding | None = None
 
     def __init__(self, **options: Any) -> None:
@@ -86,6 +88,30 @@ class NativeBlock(bdsim.Block):
     @property
     def feedthrough(self) -> bool:
         return self._bound().feedthrough
+
+    def compile(self) -> None:
+        super().compile()
+        if isinstance(self.bd, compat.PreparedDiagram):
+            return
+        wired = {wire.end.port for wire in self.bd.wirelist if wire.end.block is self}
+        for index, port in enumerate(self.inputs):
+            if port in self.optional and index not in wired:
+                compat.fill_input(self, index)
+
+    def check(self) -> None:
+        self._host(None)
+
+    def start(self, simstate: Any) -> None:
+        self._host(simstate)
+
+    def _host(self, simstate: Any) -> None:
+        """Under `BDSim`, the first of our blocks prepares them all."""
+        from ppdzd_blocks.interop import hosted
+
+        if isinstance(self.bd, compat.PreparedDiagram):
+            return
+        if self is next(block for block in self.bd.blocklist if isinstance(block, NativeBlock)):
+            hosted.prepare(self.bd, simstate)
 
     def getstate0(self) -> Array:
         return self._bound().start.copy()
