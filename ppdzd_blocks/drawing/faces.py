@@ -20,7 +20,7 @@ _FORMULAS = {
     "Time": "t",
     "Function": "f(u)",
     "Inverse": "A^{-1}",
-    "Transpose": r"A^{\mathsf{T}}",
+    "Transpose": r"A^{\top}",
     "Norm": r"\Vert u\Vert",
     "Det": r"\det A",
     "Deriv": "s",
@@ -149,8 +149,7 @@ def _stock_face(block: Any, kind: str) -> Text | Curve | None:
 
 
 def _formula(formula: str, size: float = FORMULA_SIZE) -> Text:
-    full_size = formula.replace(r"\frac", r"\dfrac").replace(r"\top", r"\mathsf{T}")
-    full_size = re.sub(r"\\int(?![a-z_^])", r"\\int\\,", full_size)
+    full_size = formula.replace(r"\frac", r"\dfrac").replace(r"\top", r"\mathrm{T}")
     outline(full_size)  # raises ValueError now, while the block is still known
     return Text(formula, size, full_size)
 

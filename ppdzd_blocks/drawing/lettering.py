@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib import font_manager
 from matplotlib.path import Path
 from matplotlib.textpath import TextToPath
+from matplotlib.transforms import Affine2D
 
 _GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma "
@@ -86,6 +87,11 @@ def label(name: str, size: float, index: str = "") -> Text:
 @lru_cache(maxsize=1024)
 def outline(formula: str) -> Path:
     """The formula's glyphs at size 1, from the left end of its baseline, y upwards."""
+    if re.match(r"\\int[ \\(][^_^]", formula) and not formula.startswith(r"\int\limits"):
+        # mathtext has only the small integral sign of running text.
+        sign = Affine2D().scale(1.2, 1.6).translate(0, -0.11).transform_path(outline(r"\int"))
+        rest = Affine2D().translate(0.82, 0).transform_path(outline(formula[4:]))
+        return Path.make_compound_path(sign, rest)
     font = font_manager.FontProperties(fname=_bundled()[0], size=_EM, math_fontfamily="stix")
     vertices, codes = TextToPath().get_text_path(font, f"${formula}$", ismath=True)
     if not len(vertices):

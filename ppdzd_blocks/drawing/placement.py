@@ -15,10 +15,11 @@ import numpy as np
 from ppdzd_blocks.drawing import sizes
 from ppdzd_blocks.drawing.sketch import Sketch
 
-BEND, CROSSING, SIDE_ENTRY = 5.0, 14.0, 3.0
-_INVALID = 150.0
+BEND, CROSSING, SIDE_ENTRY = 7.0, 16.0, 3.0
+_FAULT = 35.0, 150.0  # the cost of a broken rule: at first low enough to pass through
 _MOST_ANNEALED = 60  # parts; the estimate's cost grows with the square of this
-_PAGE = 500.0  # points: two columns of a journal
+PAGE = 510.0  # points: 18 cm, two columns of a journal
+_ISLANDS = 4  # populations that never mix, so that their results differ
 _WIRING = 32.0  # points between two columns
 
 
@@ -32,8 +33,8 @@ class Cell:
     rows: int = 1
 
 
-def arrangements(sketch: Sketch, count: int) -> list[list[Cell]]:
-    """Up to `count` valid arrangements, the most promising first."""
+def arrangements(sketch: Sketch, count: int) -> list[tuple[list[Cell], float]]:
+    """Up to `count` valid arrangements, each with the part of its cost that is not wires."""
     models = [i for i, part in enumerate(sketch.parts) if part.like is None]
     graph = nx.DiGraph()
     for k, i in enumerate(models):
@@ -51,13 +52,16 @@ def arrangements(sketch: Sketch, count: int) -> list[list[Cell]]:
                 before = graph.get_edge_data(source, target, {"weight": 0.0})["weight"]
                 share = 1.0 if len(targets) == 1 else 0.75
                 graph.add_edge(source, target, weight=before + share * (0.6 if before else 1))
+            for i, port in net.sinks:
+                if i in place and i != net.source[0] and sketch.parts[i].inputs[:1] == (port,):
+                    graph.nodes[place[i]]["main"] = place[net.source[0]]
     forward = _forward_path(graph)
-    states = [_layered(graph)]
+    states = [(_layered(graph), 0.0)]
     if graph.number_of_edges() and len(graph) <= _MOST_ANNEALED:
-        states = _anneal(graph, forward, states[0], count)
+        states = _anneal(graph, forward, states[0][0], count)
     return [
-        _with_copies(sketch, {i: Cell(*state[:, k].tolist()) for i, k in place.items()})
-        for state in states
+        (_with_copies(sketch, {i: Cell(*state[:, k].tolist()) for i, k in place.items()}), taste)
+        for state, taste in states
     ]
 
 
@@ -67,10 +71,15 @@ def _forward_path(graph: nx.DiGraph) -> list[int]:
         return list(graph)
     path = []
     for plant in [v for v, plant in graph.nodes(data="plant") if plant]:
-        drivers = [v for v in graph.predecessors(plant) if graph.in_degree(v)]
-        for bar in [v for v in drivers if graph.nodes[v]["shape"] == "bar"]:
-            drivers += graph.predecessors(bar)
-        path += [plant, *drivers]
+        chain = [plant]  # back along the main inputs, for two blocks
+        while sum(graph.nodes[v]["shape"] != "bar" for v in chain) < 3:
+            driver = graph.nodes[chain[-1]].get("main")
+            if driver is None or driver in chain:
+                break
+            chain.append(driver)
+        path += chain
+        for bar in [v for v in chain if graph.nodes[v]["shape"] == "bar"]:
+            path += graph.predecessors(bar)
     if not path:
         onward = _without_feedback(graph)
         ends = [v for v in graph if graph.in_degree(v) and not graph.out_degree(v)]
@@ -133,10 +142,14 @@ class _Estimate:
         onward = [cut.has_edge(u, v) for u, v in graph.edges]
         self.onward = (np.array(main) & onward)[:, None]
         self.weight *= np.where(self.onward[:, 0], 1.6, 1)
+        aside = [not graph.out_degree(v) and v not in forward for v in self.b]  # such as a scope
+        self.weight *= np.where(aside, 0.6, 1)
         entry = {"circle": 0.0, "box": SIDE_ENTRY}
         side = [entry.get(shapes[v], 99.0) for v in self.b]
-        only = [shapes[v] == "box" and graph.in_degree(v) == 1 for v in self.b]
-        self.side = (np.array(side) + 6 * np.array(only)).astype(np.float32)[:, None]
+        for k, (u, v) in enumerate(graph.edges):  # a box takes its main input at the back
+            if shapes[v] == "box":
+                side[k] += 9 if graph.in_degree(v) == 1 else 3 * (graph.nodes[v].get("main") == u)
+        self.side = np.array(side, dtype=np.float32)[:, None]
         self.pitch = np.array([w for _, w in graph.nodes(data="pitch")], dtype=np.float32)[:, None]
         self.forward, self.anchor = forward, forward[0]
         groups = [group for _, group in graph.nodes(data="group")]
@@ -146,8 +159,8 @@ class _Estimate:
         self.bars = np.array([s == "bar" for s in shapes])[:, None]
         self.earlier = np.tri(len(graph), k=-1, dtype=bool)[:, :, None]
 
-    def __call__(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Costs, and which arrangements are valid."""
+    def __call__(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Costs, the share of them that is convention, and the numbers of broken rules."""
         column, row, facing = state
         a, b = self.a, self.b
         dx, dy = column[b] - column[a], row[b] - row[a]
@@ -172,15 +185,18 @@ class _Estimate:
         wires = np.minimum(wires, entry * np.float32(BEND) + self.side)
         hook = self.free & (dx * into > 0) & ~level & ~(column_a | corner_a | row_b)
         wires = np.where(hook, np.minimum(wires, np.float32(BEND)), wires)
-        # Signals circulate clockwise, so that feedback returns underneath.
-        wires += np.float32(8) * (turn & ~self.free & (dy * out < 0))
-        wires += np.float32(10) * (self.onward & (dx < 1))
-        wires += np.float32(4) * np.abs(dx) + np.float32(3) * np.abs(dy)
+        wires += np.float32(3) * np.abs(dx) + np.float32(3) * np.abs(dy)
         cost = (self.weight[:, None] * wires).sum(0, dtype=np.float64)
 
         side = np.sign(dx[:, None] * ya - dy[:, None] * xa).astype(np.int8)
         splits = side[:, a] * side[:, b] < 0
         cost += CROSSING / 2 * (splits & splits.transpose(1, 0, 2)).sum((0, 1), dtype=np.int16)
+
+        # The main path runs rightwards and signals circulate clockwise, so feedback returns below.
+        against = 8 * (turn & ~self.free & (dy * out < 0)) + 12 * (self.onward & (dx < 1))
+        against += 6 * (self.onward & ~level)
+        against += 6 * ~(ahead | turn | self.free)
+        taste = (self.weight[:, None] * against).sum(0)
 
         same_column = column[:, None] == column[None]
         faults = (same_column & (row[:, None] == row[None]) & self.earlier).sum((0, 1))
@@ -191,50 +207,74 @@ class _Estimate:
             left, right, top, bottom = boxes[-1]
             within = (column[~inside] >= left) & (column[~inside] <= right)
             faults += (within & (row[~inside] >= top) & (row[~inside] <= bottom)).sum(0)
-            cost += 20 * (within & self.bars[~inside]).sum(0)
-            cost += 1.0 * (right - left + 1) * (bottom - top + 1)
+            taste += 20 * (within & self.bars[~inside]).sum(0)
+            taste += 0.5 * (right - left + 1) * (bottom - top + 1)
         for p, q in itertools.combinations(boxes, 2):
             share_rows = (p[2] <= q[3]) & (q[2] <= p[3])
             faults += share_rows & (p[0] <= q[1]) & (q[0] <= p[1])
-            cost += 40 * share_rows
+            taste += 40 * share_rows
         faults += (facing[self.forward] < 0).sum(0)
 
         mirrored = facing < 0
-        cost += 1.0 * mirrored.sum(0) + 14 * (mirrored & (row <= row[self.anchor])).sum(0)
-        cost += 3 * (row < row[self.anchor]).sum(0)
+        taste += 2.0 * mirrored.sum(0) + 14 * (mirrored & (row == row[self.anchor])).sum(0)
+        taste += 5 * (mirrored & (row < row[self.anchor])).sum(0)
+        taste += 3 * (row < row[self.anchor]).sum(0)
         width = ((same_column * self.pitch[None]).max(1) / same_column.sum(1)).sum(0)
-        cost += 0.25 * np.maximum(np.round(width) - _PAGE, 0) + 7 * np.ptp(row, axis=0)
-        return np.round(cost, 2) + _INVALID * faults, faults == 0
+        cost += 0.15 * np.maximum(np.round(width) - PAGE, 0) + 7 * np.ptp(row, axis=0)
+        return np.round(cost + taste, 2), taste, faults
 
 
 def _anneal(
     graph: nx.DiGraph, forward: list[int], start: np.ndarray, count: int
-) -> list[np.ndarray]:
+) -> list[tuple[np.ndarray, float]]:
     estimate, random = _Estimate(graph, forward), np.random.RandomState(0)
     size = len(graph)
-    chains = 96 if size <= 25 else 40
-    steps = min(60 * size, 1500)
+    chains = 64 if size <= 25 else 32
+    steps = min(max(10 * size**2, 100), 2400)
     state = np.repeat(start[:, :, None], chains, axis=2)
-    cost, _ = estimate(state)
+    cost, _, faults = estimate(state)
     best, best_cost = state.copy(), cost.copy()
-    for step, temperature in enumerate(np.geomspace(14, 1.5, steps)):
+    seen = []
+    schedule = zip(np.geomspace(26, 2.5, steps), np.geomspace(*_FAULT, steps), strict=True)
+    for step, (temperature, fine) in enumerate(schedule):
         trial = _move(state, estimate, random)
-        trial_cost, valid = estimate(trial)
-        accept = trial_cost - cost < temperature * random.standard_exponential(chains)
-        state[:, :, accept], cost[accept] = trial[:, :, accept], trial_cost[accept]
-        record = valid & (trial_cost < best_cost)
+        trial_cost, _, trial_faults = estimate(trial)
+        rise = trial_cost - cost + fine * (trial_faults - faults)
+        keep = rise < temperature * random.standard_exponential(chains)
+        state[:, :, keep] = trial[:, :, keep]
+        cost[keep], faults[keep] = trial_cost[keep], trial_faults[keep]
+        record = (trial_faults == 0) & (trial_cost < best_cost)
         best[:, :, record], best_cost[record] = trial[:, :, record], trial_cost[record]
-        if step % (steps // 12) == 0:  # the worst quarter restarts from the best
-            ranked = np.argsort(cost, kind="stable")
-            good, bad = ranked[: chains // 4], ranked[-(chains // 4) :]
-            state[:, :, bad], cost[bad] = state[:, :, good], cost[good]
-    distinct: dict[bytes, np.ndarray] = {}
-    for chain in np.argsort(best_cost, kind="stable"):
-        found = best[:, :, chain].copy()
-        for axis in (0, 1):
-            found[axis] = np.unique(found[axis], return_inverse=True)[1]
-        distinct.setdefault(found.tobytes(), found)
-    return list(distinct.values())[:count]
+        if step > steps // 2 and step % 8 == 0:
+            seen.append(state[:, :, (faults == 0) & (cost < best_cost.min() + 2 * CROSSING)])
+        if step % (steps // 24) == 0:  # on each island, the worst quarter restarts from the best
+            ranked, quarter = _ranked(cost + fine * faults), chains // _ISLANDS // 4
+            good, bad = ranked[:quarter].ravel(), ranked[-quarter:].ravel()
+            state[:, :, bad], cost[bad], faults[bad] = state[:, :, good], cost[good], faults[good]
+    # It is only an estimate: offer each island's best, then the runners-up seen on the way.
+    pool = _packed(np.concatenate([best[:, :, _ranked(best_cost)[0]], *seen[::-1]], axis=2))
+    flat = np.ascontiguousarray(pool.reshape(3 * size, -1).T)
+    first = np.unique(flat.view(f"V{flat[0].nbytes}"), return_index=True)[1]
+    first = np.sort(first)[: 40 * count]
+    cost, taste, _ = estimate(pool[:, :, first])
+    chosen = np.lexsort((cost, first >= _ISLANDS))[:count]
+    return [(pool[:, :, first[k]], round(float(taste[k]), 2)) for k in chosen]
+
+
+def _packed(state: np.ndarray) -> np.ndarray:
+    """The same arrangements, from column and row 0 and with none left empty."""
+    packed = state.copy()
+    for axis in (0, 1):
+        order = np.argsort(state[axis], axis=0, kind="stable")
+        values = np.take_along_axis(state[axis], order, 0)
+        ranks = np.cumsum(np.diff(values, axis=0, prepend=values[:1]) > 0, axis=0)
+        np.put_along_axis(packed[axis], order, ranks, 0)
+    return packed
+
+
+def _ranked(cost: np.ndarray) -> np.ndarray:
+    """The chains' numbers, cheapest first, with a column for each island."""
+    return np.argsort(cost.reshape(-1, _ISLANDS), 0, kind="stable") * _ISLANDS + np.arange(_ISLANDS)
 
 
 def _move(state: np.ndarray, estimate: _Estimate, random: np.random.RandomState) -> np.ndarray:
@@ -262,6 +302,9 @@ def _move(state: np.ndarray, estimate: _Estimate, random: np.random.RandomState)
             push = np.where(to_x >= column[near, each], 1, -1).astype(np.int16)
             column += push * ((row == to_y) & ((column - to_x) * push >= 0))
         column[part, each], row[part, each], facing[part, each] = to_x, to_y, way
+        return trial
+    if kind < 0.59:  # turn round on the spot
+        facing[part, each] *= -1
         return trial
     if kind < 0.7:  # two neighbours
         chosen = np.zeros((size, chains), dtype=bool)

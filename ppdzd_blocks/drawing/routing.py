@@ -59,6 +59,12 @@ class Plan:
     groups: list[Box]
     routes: list[Route]
     cost: float
+    crossings: int
+
+    @property
+    def promise(self) -> float:
+        """The cost to expect after improving, which removes many of the crossings."""
+        return self.cost - CROSSING * self.crossings / 2
 
 
 def route(sketch: Sketch, cells: list[Cell], passes: int) -> Plan:
@@ -69,7 +75,8 @@ def route(sketch: Sketch, cells: list[Cell], passes: int) -> Plan:
             for turn in range(passes):
                 router.improve(turn)
             routes = [router.routes[n] for n in range(len(sketch.nets))]
-            return Plan(router.boxes, router.group_boxes, routes, router.cost())
+            crossings = int(router.crossings().sum())
+            return Plan(router.boxes, router.group_boxes, routes, router.cost(), crossings)
     raise AssertionError("unreachable")
 
 
@@ -165,14 +172,13 @@ class _Router:
             for side in ((front, -front) if source else (front,))
             for row in rows
         ]
-        if (
-            source
-            or (not out and shape in ("box", "circle"))
-            or (out and shape == "box" and not part.inputs)
-        ):
-            toll = 0.0 if shape == "circle" else 1.0 if source else SIDE_ENTRY
-            if shape == "box" and not source:
-                toll += 0 if out else 6 if count == 1 else 2 * (port[1] == ports[0])
+        if shape == "box" or (shape == "circle" and not out):
+            if shape == "circle" or source:
+                toll = float(source)
+            elif out:  # worth it only to save two bends, unless there is no flow to follow
+                toll = 1.5 * BEND if part.inputs else SIDE_ENTRY
+            else:  # the main input belongs at the back
+                toll = SIDE_ENTRY + (9 if count == 1 else 3 * (port[1] == ports[0]))
             pins += [
                 (Pin(port, (column, edge), 1, side), 1 + toll + 0.5 * abs(column - x))
                 for edge, side in ((top, -1), (bottom, 1))
@@ -192,7 +198,7 @@ class _Router:
     def improve(self, turn: int) -> None:
         """Lay nets again, alone and in pairs that cross or share a part; keep what is better."""
         nets = self.sketch.nets
-        across, down = self.owner[:, self._crossings()].tolist()
+        across, down = self.owner[:, self.crossings()].tolist()
         pairs = {(min(pair), max(pair)) for pair in zip(across, down, strict=True)}
         if turn:
             bent = [n for n, r in self.routes.items() if any(len(b) > 2 for b in r.branches)]
@@ -218,9 +224,9 @@ class _Router:
                 self.owner[tuple(before.nodes.T)] = n
 
     def cost(self) -> float:
-        return sum(r.cost for r in self.routes.values()) + CROSSING * int(self._crossings().sum())
+        return sum(r.cost for r in self.routes.values()) + CROSSING * int(self.crossings().sum())
 
-    def _crossings(self) -> np.ndarray:
+    def crossings(self) -> np.ndarray:
         return (self.owner.min(0) >= 0) & (self.owner[0] != self.owner[1])
 
     def _lift(self, n: int) -> Route:
@@ -284,9 +290,9 @@ class _Router:
         to, first = _lattice(*shape[1:])
         weights = np.where(owner.ravel() == n, np.inf, enter)[to].reshape(*shape, 3)
         weights[..., 2] += BEND
-        # Feedback returns underneath: running left costs more above the source's row.
-        above = max(self.solid[source[0]][2] - low[0], 0)
-        weights[0, :above, :, 0] += 0.15 * self.dx[xs]
+        # Feedback returns underneath: running left costs more above both ends.
+        above = max(min(self.solid[source[0]][2], self.solid[sink[0]][2]) - low[0], 0)
+        weights[0, :above, :, 0] += 0.8 * self.dx[xs]
 
         def within(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             local = nodes - (0, *low)

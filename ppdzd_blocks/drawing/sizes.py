@@ -9,6 +9,8 @@ from ppdzd_blocks.drawing.lettering import Text
 from ppdzd_blocks.drawing.sketch import Net
 
 CURVE = 24.0, 14.0
+CLEAR = 6.0, 9.0  # beside and above a block
+PITCH = 13.0  # between the ports on one side
 LEADING = 9.0  # from one line of a caption to the next
 PILE = 6.0  # how far the sheets behind a repeated group stick out
 SLASH = 3.0  # half the height of the stroke across a vector wire
@@ -63,7 +65,7 @@ def body(
         return (width + 7, max(height + 4, 13)), inset
     if look.shape == "gain":  # the text's far corners stay inside the slopes
         tall = max(24.0, height + 14, 0.75 * width + 8)
-        return (max(24.0, (width + 4) * tall / (tall - height - 1)), tall), inset
+        return (max(24.0, (width + 5) * tall / (tall - height - 1)), tall), inset
     width = max(width + 12 + inset[0, -1] + inset[0, 1], 38)
     height = max(height + 9 + inset[1, -1] + inset[1, 1], 32)
     return (width, height), inset

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import networkx as nx
@@ -62,6 +62,8 @@ class Sketch:
     parts: list[Part]
     nets: list[Net]
     groups: list[Group]
+    # By the input that it feeds: a selector that rides on the wire, and its own net.
+    taps: dict[Port, tuple[Part, Net]] = field(default_factory=dict)
 
 
 def sketch(graph: nx.MultiDiGraph, *, expand: bool = False) -> Sketch:
@@ -122,6 +124,35 @@ def sketch(graph: nx.MultiDiGraph, *, expand: bool = False) -> Sketch:
     _mark_inputs(result, graph)
     _add_loose_ends(result, graph)
     return result
+
+
+def with_taps_on_wires(whole: Sketch) -> Sketch:
+    """Take out the selectors that feed a single box: they need no place of their own."""
+    riders = {}
+    for net in whole.nets:
+        tap, box = whole.parts[net.source[0]], whole.parts[net.sinks[0][0]]
+        simple = len(net.sinks) == 1 and tap.group == box.group and not tap.caption
+        if simple and (tap.look.shape, box.look.shape) == ("tap", "box"):
+            riders[net.source[0]] = net
+    kept = [i for i in range(len(whole.parts)) if i not in riders]
+    number = {old: new for new, old in enumerate(kept)}
+
+    def moved(port: Port) -> Port:
+        part, name = riders[port[0]].sinks[0] if port[0] in riders else port
+        return number[part], name
+
+    parts = [whole.parts[i] for i in kept]
+    return Sketch(
+        whole.name,
+        [p if p.like is None else replace(p, like=number[p.like]) for p in parts],
+        [
+            replace(net, source=moved(net.source), sinks=[moved(sink) for sink in net.sinks])
+            for net in whole.nets
+            if net.source[0] not in riders
+        ],
+        whole.groups,
+        {moved(net.sinks[0]): (whole.parts[i], net) for i, net in riders.items()},
+    )
 
 
 def _local(name: str, group: str | None) -> str:
@@ -211,7 +242,8 @@ def _add_nets(
         caption = ""
     # A class name may take two lines. A user's name stays in one piece, so that it can be found.
     lines = [caption] if caption else []
-    if name_is_on_wire and len(caption) > 13 and " " in caption:
+    room = max(part.look.face.width + 24 if isinstance(part.look.face, Text) else 0, 52)
+    if name_is_on_wire and Text(caption, CAPTION_SIZE).width > room:
         lines = caption.rsplit(" ", 1)
     part.caption = tuple(Text(line, CAPTION_SIZE) for line in lines)
 

@@ -13,6 +13,11 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import coo_matrix
 
+from ppdzd_blocks.drawing.geometry import Label, Point, Rectangle
+from ppdzd_blocks.drawing.lettering import Text
+
+_MARGIN = 2.0
+
 
 @dataclass(frozen=True)
 class Position:
@@ -118,3 +123,55 @@ class Axis:
     def __getitem__(self, position: Position) -> float:
         total = sum(self.values[u] for u in position.unknowns)
         return float(total / len(position.unknowns) + position.offset)
+
+
+Spot = tuple[Position, Position]
+Edges = list[tuple[Position, Position]]  # low and high, for each axis
+
+
+def spot(axis: int, along: Position, across: Position) -> Spot:
+    return (along, across) if axis == 0 else (across, along)
+
+
+class Sheet:
+    """Both axes, the claims on them, and the labels that wait for their coordinates."""
+
+    def __init__(self) -> None:
+        self.axes = Axis(), Axis()
+        self._claims: list[tuple[Extent, Extent, tuple[int, ...]]] = []
+        self._labels: list[tuple[Text, Spot, str, int | None]] = []
+
+    def new_edges(self) -> Edges:
+        return [(axis.new(), axis.new()) for axis in self.axes]
+
+    def claim(
+        self, axis: int, along: Extent, across: Extent, passes: tuple[int, ...] = (0, 1)
+    ) -> None:
+        """Keep a rectangle free, in the passes along the given axes."""
+        self._claims.append((along, across, passes) if axis == 0 else (across, along, passes))
+
+    def write(
+        self, text: Text, x: Position, y: Position, role: str, inside: int | None = None
+    ) -> None:
+        """Put the top left corner of a text at (x, y), in room that is already claimed."""
+        self._labels.append((text, (x, y + text.ascent), role, inside))
+
+    def solve(self) -> Point:
+        """Fix all coordinates, and return the size of the picture."""
+        xs, ys = self.axes
+        ys.separate((y, x.first, x.last) for x, y, passes in self._claims if 1 in passes)
+        ys.solve()
+        xs.separate((x, ys[y.low], ys[y.high]) for x, y, passes in self._claims if 0 in passes)
+        xs.solve()
+        return self.point((xs.end + _MARGIN, ys.end + _MARGIN))
+
+    def point(self, at: Spot) -> Point:
+        x, y = (round(axis[p] + _MARGIN, 3) for axis, p in zip(self.axes, at, strict=True))
+        return x, y
+
+    def rectangle(self, edges: Edges) -> Rectangle:
+        (left, top), (right, bottom) = (self.point((edges[0][k], edges[1][k])) for k in (0, 1))
+        return Rectangle(left, right, top, bottom)
+
+    def labels(self) -> list[Label]:
+        return [Label(text, *self.point(at), role, i) for text, at, role, i in self._labels]
