@@ -19,7 +19,6 @@ __all__ = ["Delay", "Quantizer", "SampleHold"]
 START, LENGTH, VALUES = range(3)
 MOMENTS = 3
 OLDEST, NEWEST = range(2)
-ROWS = 2**14
 
 
 class Quantizer(Block):
@@ -134,11 +133,11 @@ class Delay(Block):
     def setup(self, run: Setup) -> Mapping[str, Any]:
         if not self.time:
             return {"y": View("u"), "history": [], "kept": []}
-        return {"history": np.zeros(ROWS * (VALUES + MOMENTS * run.widths["y"])), "kept": [0, -1]}
+        return {"history": np.zeros(VALUES + MOMENTS * run.widths["y"]), "kept": [0, -1]}
 
     def timing(self, run: Setup) -> Timing:
         # With an end at each multiple of the delay, equal steps replay earlier ones exactly.
-        return Timing(every=((self.time, 0),)) if self.time else Timing()
+        return Timing(delay=self.time, every=((self.time, 0),)) if self.time else Timing()
 
     @staticmethod
     @kernel
@@ -185,7 +184,7 @@ class Delay(Block):
 
     def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
         rows = arrays["history"].size // (VALUES + MOMENTS * arrays["y"].size)
-        return f"its delay of {self.time:g} s spans more than {rows} steps: give a longer dt"
+        return f"its delay spans more than the {rows} steps it has room for: run it with simulate"
 
     def icon(self) -> str:
         return r"e^{-s\tau}"

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from ppdzd_blocks.checks import count, positive_number
 from ppdzd_blocks.diagram import Diagram
 from ppdzd_blocks.engine import loop
+from ppdzd_blocks.engine.delays import reserve_history
 from ppdzd_blocks.engine.driver import Driver
 from ppdzd_blocks.engine.grid import Grid
 from ppdzd_blocks.engine.layout import Layout
@@ -110,6 +111,7 @@ def _run(
     info = recording.info(schedule)
     metadata = {**settings, "dt": grid.dt, "version": __version__, **recording.metadata()}
 
+    reserve_history(schedule, grid.steps_within)
     layout = Layout(schedule, pins.values(), share=compiled)
     program = build_program(layout) if compiled else Interpreter(layout).program()
     columns = {name: layout.columns(pin) for name, pin in pins.items()}

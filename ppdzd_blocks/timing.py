@@ -30,6 +30,8 @@ class Timing:
         reason: What a longer `dt` would do, for that error: "would leave the hard set".
         every: Pairs (period, offset). The outputs jump at offset + k period, and steps end there.
         at: Single times at which they jump.
+        delay: The outputs repeat the inputs this much later, so steps also end that long after each
+            jump upstream. The block's array `history` is repeated for every step in that time.
     """
 
     step: float | None = None
@@ -37,3 +39,4 @@ class Timing:
     reason: str = "would give a wrong answer"
     every: tuple[tuple[float | Fraction, float | Fraction], ...] = ()
     at: tuple[float, ...] = ()
+    delay: float = 0.0

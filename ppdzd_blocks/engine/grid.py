@@ -8,6 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from ppdzd_blocks.checks import Array
+from ppdzd_blocks.engine.delays import delayed_jumps
 from ppdzd_blocks.engine.loop import next_times
 from ppdzd_blocks.engine.program import clocked
 from ppdzd_blocks.errors import DiagramError
@@ -59,6 +60,9 @@ class Grid:
         periodic |= {(clock.period, clock.offset) for clock in clocked(tasks)}
         periodic = {(period, offset % period) for period, offset in periodic}
         single = {time for task in tasks for time in task.timing.at if 0 < time < 2 * T}
+        delayed = delayed_jumps(schedule)
+        periodic |= {(period, offset % period) for period, offset in delayed if period}
+        single |= {float(time) for period, time in delayed if not period and time < 2 * T}
         self._single = np.array(sorted({*single, T, math.inf}), dtype=float)
         counters = [[*as_counter(p, o, 0), float(o)] for p, o in sorted(periodic)]
         self._counters = np.array(counters, dtype=float).reshape(-1, 5).T.copy()
@@ -72,6 +76,13 @@ class Grid:
                 f"T = {T:g} needs up to {self.most_steps:.3g} steps, and the limit is "
                 f"{MAX_STEPS:.0e}: shorten T, lengthen dt (now {self.dt:.3g}) or slow the probes"
             )
+
+    def steps_within(self, span: float) -> float:
+        """The most steps that start in any stretch of the run that is this long."""
+        span, single = min(span, self._T), self._single[:-1]
+        once = np.searchsorted(single, single + span, side="right") - np.arange(single.size)
+        periods = self._counters[0] / self._counters[2]
+        return float(span / self.dt + once.max() + np.sum(span / periods + 1))
 
     def fill(self, times: Array) -> None:
         """Write the next ends into `times`."""

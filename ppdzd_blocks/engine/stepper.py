@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ppdzd_blocks.checks import Array
 from ppdzd_blocks.diagram import Diagram
 from ppdzd_blocks.engine import loop
+from ppdzd_blocks.engine.delays import reserve_history
 from ppdzd_blocks.engine.grid import longest_step
 from ppdzd_blocks.engine.layout import Layout
 from ppdzd_blocks.engine.machine import Machine, Table
@@ -38,6 +39,7 @@ class Stepper:
         self._dt = snap(dt)
         self._tasks = schedule.tasks
         self._require_aligned()
+        reserve_history(schedule, lambda span: span / dt)
         self._layout = layout = Layout(schedule, (), share=True)
 
         program = build_program(layout)

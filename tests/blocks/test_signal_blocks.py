@@ -131,6 +131,30 @@ def test_delay_of_a_sine(method, time):
     np.testing.assert_allclose(result["y"][whole, 0][:-1], expected[whole][:-1], atol=1e-12)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_steps_end_on_the_edges_that_leave_two_delays(method):
+    loop = chain(SquareProbe([3, 7], 1), Delay(0.0317))
+    loop.insert("y", Delay(0.2), "later")
+    result = pz.simulate(loop, 2, method=method, points="all")
+    for share in (0.01, 0.99):
+        t = result.t[:-1] + share * np.diff(result.t)
+        turns = np.outer(np.maximum(t - 0.2317, 0), [3, 7])
+        assert np.array_equal(result["later"][:-1], np.where(turns % 1 < 0.5, 1, -1))
+
+
+def test_delay_of_a_step():
+    loop = pz.Diagram()
+    loop.STEP(T=0.333) >> loop.add(Delay(0.25), "y")
+    assert pz.simulate(loop, 1, dt=0.1).mean("y") == pytest.approx(1 - 0.583, abs=1e-12)
+
+
+def test_a_delay_may_span_many_steps_up_to_a_limit():
+    loop = chain(SineProbe([1], 1), Delay(2.25))
+    assert pz.simulate(loop, 4.5, dt=1e-5)["y"][-1, 0] == pytest.approx(1)
+    with pytest.raises(pz.DiagramError, match="shorten it, or lengthen dt"):
+        pz.simulate(loop, 4.5, dt=1e-9)
+
+
 def test_delay_keeps_the_third_order_of_the_method():
     late = run(SineProbe([1], 1), Delay(0.25), 2.25, method="ssprk3", dt=0.01)
     w = 2 * np.pi
