@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,13 @@ from ppdzd_blocks.checks import Array
 from ppdzd_blocks.errors import choices
 from ppdzd_blocks.signals import SignalInfo
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 class Trace(NamedTuple):
-    """One signal, each part (rows, width). A row covers the steps from its time to the next row's."""
+    """One signal, each part (rows, width). A row covers the steps until the next row."""
 
     values: Array
     low: Array
@@ -92,6 +96,48 @@ class Result:
         first = 0 if last is None else timed[np.argmin(np.abs(self.t[timed] - (end - last)))]
         weights = self._durations[first:]
         return weights @ np.ascontiguousarray(means[first:]) / weights.sum()
+
+    def plot(
+        self,
+        *signals: str | Sequence[str],
+        compare: Mapping[str, Result] | Iterable[Result] | Result | None = None,
+        window: tuple[float | None, float | None] | None = None,
+        inset: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
+        time_unit: str = "s",
+        title: str | None = None,
+        size: tuple[float, float] | None = None,
+        ax: Axes | Iterable[Axes] | None = None,
+    ) -> Figure:
+        """Signals against time, one panel each, as a matplotlib figure.
+
+        A band contains every step. Dither too fast to draw fills the band, and the line then
+        follows the local average. Limits are dashed lines.
+
+        Args:
+            signals: A signal ("x"), some of its channels ("x[0]", "x[0, 2]", "x[1:4]", or by name,
+                "v[node 54]"), a tuple of these to share a panel, or a scope's name. By default the
+                diagram's scopes, else `x_hat`, `f`, `g` and `lambda`, else the first 16 signals.
+            compare: Runs to overlay, by their labels. Include this one to label it too.
+            window: The times (start, stop) to show, in seconds. None stands for either end.
+            inset: The times (start, stop) to magnify in the first panel, or such times by signal.
+            time_unit: The unit of the time axis: "ms", "s", "min", "h" or "d".
+            title: Words above the figure.
+            size: The figure's (width, height) in inches. By default it is one column wide, 3.5.
+            ax: Your own axes: one for each panel, or one for all the signals.
+        """
+        from ppdzd_blocks.plot_time import plot
+
+        return plot(
+            self,
+            signals,
+            compare=compare,
+            window=window,
+            inset=inset,
+            time_unit=time_unit,
+            title=title,
+            size=size,
+            ax=ax,
+        )
 
     def _trace(self, name: str) -> Trace:
         if name not in self._traces:
