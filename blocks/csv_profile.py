@@ -276,16 +276,18 @@ def _decimal(table: Table, rows: Array, columns: list[Column]) -> str:
     )
 
 
+def _unit_of(heading: str) -> str | None:
+    text = re.sub(r"\bof (?:the )?day\b", "", " ".join(_words(heading)))
+    units = [u for w in text.split() for u, names in _UNIT_WORDS.items() if re.fullmatch(names, w)]
+    return units[0 if "since" in text else -1] if units else None
+
+
 def _counted(numbers: Array, rows: Array, heading: str, unit: str | None) -> Array:
     """Seconds from a column of numbers, in the unit that the user or the heading gives."""
     for i in np.flatnonzero(~np.isfinite(numbers))[:1]:
         raise ValueError(f"row {rows[i]:.0f} has no time: correct or remove the row")
     if unit is None:
-        words = _words(heading)
-        units = [u for w in words for u, names in _UNIT_WORDS.items() if re.fullmatch(names, w)]
-        if "of" in words or "since" in words:  # hour of day
-            units = units[:1]
-        unit = units[-1] if units else None
+        unit = _unit_of(heading)
     if unit is None:
         first, step = numbers[0], np.median(np.abs(np.diff(numbers))) if len(numbers) > 1 else 1
         doubt = None
@@ -295,6 +297,8 @@ def _counted(numbers: Array, rows: Array, heading: str, unit: str | None) -> Arr
             doubt = "in a unit below a second: pass time_unit='ms', 'us' or 'ns'"
         elif 1.9e9 < first < 2.1e9 and timestamps.split(f"{first:.0f}00"):
             doubt = "a date and an hour: pass time_format='%Y%m%d%H'"
+        elif re.search(r"[\[(](?!utc|gmt|local|unix|epoch)[^\W\d]", heading, re.I):
+            doubt = f"in the unit that {heading!r} names: pass time_unit="
         if doubt:
             raise ValueError(
                 f"row {rows[0]:.0f}: the time {first:.15g} may be {doubt}, "
@@ -304,7 +308,7 @@ def _counted(numbers: Array, rows: Array, heading: str, unit: str | None) -> Arr
 
 
 def _drop_empty(series: Series, *, refuse: bool) -> None:
-    empty = np.isnan(series.values).all(axis=0)
+    empty = np.array([np.isnan(values).all() for values in series.values.T])
     if not empty.any():
         return
     names = ", ".join(repr(name) for name in itertools.compress(series.names, empty))
@@ -324,7 +328,9 @@ def _sort(series: Series, rows: Array) -> Array:
     np.add.at(counts, group, known)
     series.values = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
     if repeats := len(rows) - len(first):
-        series.notes.append(f"averaged {repeats} rows with an earlier row of the same time")
+        series.notes.append(
+            f"averaged {repeats} row{'s' * (repeats > 1)} with another of the same time"
+        )
     return rows[first]
 
 

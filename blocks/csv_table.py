@@ -17,11 +17,12 @@ from ppdzd_blocks.checks import Array
 EMPTY, TEXT, NUMBER, DATE, CLOCK, STAMP = "empty", "text", "number", "date", "clock", "stamp"
 TIMES = (DATE, CLOCK, STAMP)
 
-MAX_COLUMNS = 10_000
+MAX_COLUMNS, MAX_LINE = 10_000, 1_000_000
 _SAMPLE_ROWS, _SAMPLE_CELLS = 300, 50_000  # the layout is found from this much of the file
 _CHUNK_CELLS = 100_000
-_DELIMITERS = "\t;|, "  # a tie goes to the earlier: 1,5;2,5 has two cells
+_DELIMITERS = "\t;|, "  # the first that splits most rows wins: 1,5;2,5 has two cells
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
+_LONG_LINE = re.compile(rf"^.{{{MAX_LINE + 1}}}", re.M)
 _UNIT = re.compile(
     r"|[\[(].*[\])]|%|-|\u00b0.?|deg.?.?|[mu\u00b5]?s|sec|min|h|[kM]?(?:Wh?|VAr?|var|V|A)|Hz|p\.?u\.?"
     r"|[kM]?W/m.*|m/s|TS|RN|Avg|Smp|Min|Max|Tot|Std"
@@ -55,10 +56,13 @@ class Table:
 
     def __init__(self, text: str, words: set[str], wanted: list[str]) -> None:
         self.text, self.words = text, words
+        if long := _LONG_LINE.search(text):
+            row = text.count("\n", 0, long.start()) + 1
+            raise ValueError(f"row {row} is over the limit of {MAX_LINE:,} characters")
         samples = {delimiter: self._sample(delimiter) for delimiter in _DELIMITERS}
-        self.delimiter = max(
-            samples, key=lambda option: sum(_has_data(kinds) for _, _, kinds in samples[option])
-        )
+        scores = {key: sum(_has_data(row[2]) for row in rows) for key, rows in samples.items()}
+        best = max(scores.values())
+        self.delimiter = next((key for key in scores if 2 * scores[key] > best), ",")
         sample = samples[self.delimiter]
         data = [kinds for _, _, kinds in sample if _has_data(kinds)]
         if not data:
@@ -128,7 +132,8 @@ class Table:
             yield number, cells
         if footer:
             notes.append(
-                f"left out {len(footer)} rows at the end that have no time, from row {footer[0][0]}"
+                f"left out {len(footer)} row{'s' * (len(footer) > 1)} at the end with no time, "
+                f"from row {footer[0][0]}"
             )
 
     def _rows(self, delimiter: str) -> Iterator[Row]:

@@ -159,12 +159,18 @@ def to_seconds(
         zone[i] = zones.setdefault(stamp.zone, len(zones))
         clock[i] = stamp.clock or 0.0
     offsets = np.array([z if isinstance(z, float) else np.nan for z in zones])[zone]
+    lengths = -offsets - clock
+    if len(zones) > 1 and lengths[0] > 0 and np.mean(lengths == lengths[0]) > 0.5:
+        raise ValueError(
+            f"row {rows[0]:.0f}: the time looks like an interval, such as 10:00-10:15, whose end "
+            "would be read as an offset from UTC: keep only its start"
+        )
 
     if "" in dates:
         first_day, local = None, _past_midnight(clock, rows, sort)
     else:
         order = None if dayfirst is None else DAY_FIRST if dayfirst else MONTH_FIRST
-        days = _days(list(dates), date, clock, rows, order, header, notes)
+        days = _days(list(dates), date, clock, rows, order, header, sort, notes)
         first_day, local = int(days[0]), (days - days[0]) * DAY + clock
 
     unknown = np.isnan(offsets)
@@ -198,6 +204,7 @@ def _days(
     rows: Array,
     order: str | None,
     header: str,
+    sort: bool,
     notes: list[str],
 ) -> np.ndarray:
     """Each row's day ordinal, under the one order of day and month that the file allows."""
@@ -221,7 +228,7 @@ def _days(
             return days[option]
 
     steps = {option: np.diff(day) * DAY + np.diff(clock) for option, day in days.items()}
-    forward = [option for option in orders if np.all(np.diff(days[option]) >= 0)] or orders
+    forward = [option for option in orders if sort or np.all(np.diff(days[option]) >= 0)] or orders
     differs = np.any([steps[option] != steps[forward[0]] for option in forward], axis=0)
     if not differs.any():
         return days[forward[0]]
