@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import Profile
+from ppdzd_blocks.blocks import LowPass, Profile
+from ppdzd_blocks.engine.stepper import Stepper
 
 
 def play(profile, T, **options):
@@ -46,6 +47,16 @@ def test_a_run_may_end_on_the_last_row_but_not_after_it():
     assert play(profile, 0.1 + 0.2)["w"][-1, 0] == 2
     with pytest.raises(pz.DiagramError, match=r'0 to 0\.3 s.*t = 0\.31 s.*end="hold"'):
         play(profile, 0.31)
+
+
+def test_a_run_of_unknown_length_fails_when_it_passes_the_last_row():
+    loop = pz.Diagram("endless")
+    loop.add(Profile([0, 2], [1, 2]), "w") >> loop.add(LowPass(tau=5), "plant")
+    stepper = Stepper(loop, 1.0)
+    for _ in range(3):
+        stepper.step()
+    with pytest.raises(pz.SimulationError, match="covers 0 to 2 s, and the run has gone past it"):
+        stepper.step()
 
 
 def test_a_run_may_not_start_before_the_first_row():
