@@ -18,6 +18,7 @@ BINS = 1500  # about one for each dot of a printed column
 FINER = 6  # averages are taken from rows this much finer, or the bins would beat with the dither
 MOST_TURNS = 160  # with more peaks and troughs than this, a wave is drawn as a band
 NARROWEST, WIDEST = 1 / 300, 1 / 50  # of the window: the stretch that a band's edge bridges
+SLIGHT = 0.05  # of a signal's range: with less ripple, the line starts at the very first value
 VISIBLE = 0.004  # of a signal's range: smaller ripple hides within the line
 
 
@@ -30,6 +31,7 @@ class Envelope(NamedTuple):
     low: Array
     high: Array
     held: bool
+    dithered: bool
 
 
 def binned(t: Array, durations: Array, trace: Trace, bins: int) -> tuple[Array, Array, Trace]:
@@ -60,11 +62,14 @@ def envelope(t: Array, durations: Array, trace: Trace, bins: int = BINS) -> Enve
             spread = size / 2 * durations.mean()
             average = local_average(fine[0], fine[1], fine[2].mean[:, i], spread, t)
             line[:, i] = np.clip(average, low[:, i], high[:, i])
+            if np.median(high[:, i] - low[:, i]) < SLIGHT * (high[:, i].max() - low[:, i].min()):
+                line[0, i] = values[0, i]
     held = _jumps(line[:, ~fast])
     if not held and np.array_equal(low, high):
-        return Envelope(t, line, t, low, high, held)
+        return Envelope(t, line, t, low, high, held, bool(fast.any()))
     edges = np.column_stack([t, t + durations]).ravel()
-    return Envelope(t, line, edges, np.repeat(low, 2, axis=0), np.repeat(high, 2, axis=0), held)
+    low, high = np.repeat(low, 2, axis=0), np.repeat(high, 2, axis=0)
+    return Envelope(t, line, edges, low, high, held, bool(fast.any()))
 
 
 def resampled(t: Array, durations: Array, means: Array, edges: Array) -> Array:

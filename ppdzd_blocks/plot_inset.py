@@ -54,7 +54,7 @@ def _free_corner(axes: Axes, drawn: Sequence[Envelope]) -> tuple[float, float]:
     (start, stop), (floor, ceiling) = axes.get_xlim(), axes.get_ylim()
     lefts = np.linspace(1 - WIDTH - GAP, LEFT + GAP, 6)
     bottoms = np.linspace(1 - HEIGHT - GAP, BELOW + GAP, 24)
-    limits = [np.asarray(line.get_ydata())[0] for line in axes.lines if line.get_gid() != "signal"]
+    limits = [np.asarray(line.get_ydata())[0] for line in axes.lines if line.get_gid() == "limit"]
     taken = []  # for each place from left to right, the range of every channel that passes it
     for left in lefts:
         first, last = start + (stop - start) * np.array([left - LEFT, left + WIDTH + GAP])

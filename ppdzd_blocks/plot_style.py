@@ -53,7 +53,14 @@ class ScopeFigure(Figure):
 class Sheet:
     """The axes of a plot: new ones above each other, or the user's, whose style is left alone."""
 
-    def __init__(self, ax: Any, panels: int, size: Sequence[float] | None, height: float) -> None:
+    def __init__(
+        self,
+        ax: Any,
+        panels: int,
+        size: Sequence[float] | None,
+        height: float,
+        shares: Sequence[float] | None = None,
+    ) -> None:
         self.own = ax is None
         self.figure: Figure
         if self.own:
@@ -61,7 +68,7 @@ class Sheet:
             engine: Any = self.figure.get_layout_engine()
             engine.set(h_pad=0.03, w_pad=0.04, hspace=0.02)
             self.axes: list[Axes] = list(
-                self.figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
+                self.figure.subplots(panels, sharex=True, squeeze=False, height_ratios=shares)[:, 0]
             )
             for axes in self.axes:
                 tidy(axes, SMALL_FONT)
@@ -76,11 +83,14 @@ class Sheet:
             self.figure = self.axes[0].figure.figure
         self.font: dict[str, Any] = {"fontsize": FONT} if self.own else {}
 
-    def title(self, text: str | None) -> None:
-        if text and self.own:
-            self.figure.suptitle(literal(text), fontsize=FONT + 1, wrap=True)
-        elif text:
-            self.axes[0].set_title(literal(text))
+    def finish(self, title: str | None) -> Figure:
+        if self.own:
+            self.figure.align_ylabels(self.axes)
+        if title and self.own:
+            self.figure.suptitle(literal(title), fontsize=FONT + 1, wrap=True)
+        elif title:
+            self.axes[0].set_title(literal(title))
+        return self.figure
 
     def legend(self, axes: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
         """Above our own axes, where it hides nothing; inside the user's, where it hides least."""
@@ -96,7 +106,7 @@ class Sheet:
         rows = _fewest_rows(labels, (self.figure.get_figwidth() - 0.7) * 72)
         columns = math.ceil(len(labels) / rows)
         order = [i for column in range(columns) for i in range(column, len(labels), columns)]
-        legend = axes.legend(
+        axes.legend(
             [handles[i] for i in order],
             [labels[i] for i in order],
             loc="lower left",
@@ -108,7 +118,6 @@ class Sheet:
             borderpad=0.1,
             **tight,
         )
-        legend.set_in_layout(True)
 
 
 def tidy(axes: Axes, font: float) -> None:

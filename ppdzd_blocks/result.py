@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -138,6 +139,98 @@ class Result:
             size=size,
             ax=ax,
         )
+
+    def plot_phase(
+        self,
+        *signals: str,
+        compare: Mapping[str, Result] | Iterable[Result] | Result | None = None,
+        window: tuple[float | None, float | None] | None = None,
+        hard_set: Any = None,
+        title: str | None = None,
+        size: tuple[float, float] | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """One channel against another, over the hard set. The other arguments are as for `plot`.
+
+        Args:
+            signals: Two channels in all: "x" (the default), "x_hat[0, 2]", or "x[0]", "lambda".
+            hard_set: The set to draw. By default it is the `Box`, `Ball` or `Polytope` of the block
+                that gives the signal. Of a set with more dimensions, the shadow is drawn.
+        """
+        from ppdzd_blocks.plot_phase import plot_phase
+
+        look: dict[str, Any] = {"title": title, "size": size, "ax": ax}
+        return plot_phase(self, signals, compare=compare, window=window, hard_set=hard_set, **look)
+
+    def plot_spectrum(
+        self,
+        *signals: str | Sequence[str],
+        compare: Mapping[str, Result] | Iterable[Result] | Result | None = None,
+        window: tuple[float | None, float | None] | None = None,
+        up_to: float | None = None,
+        title: str | None = None,
+        size: tuple[float, float] | None = None,
+        ax: Axes | Iterable[Axes] | None = None,
+    ) -> Figure:
+        """The amplitude of the sine at each frequency. The other arguments are as for `plot`.
+
+        To see dither, simulate with `points="all"`. If the rows are too coarse for a signal, this
+        raises `ValueError`; if they hide only a little, the levels in doubt are shaded.
+
+        Args:
+            signals: As for `plot`. By default `x_hat`.
+            up_to: The highest frequency in Hz. By default, just past the last notable peak.
+        """
+        from ppdzd_blocks.plot_spectrum import plot_spectrum
+
+        look: dict[str, Any] = {"title": title, "size": size, "ax": ax}
+        return plot_spectrum(self, signals, compare=compare, window=window, up_to=up_to, **look)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to `path`, as a NumPy .npz file that `Result.load` reads."""
+        from ppdzd_blocks.result_file import save
+
+        save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Result:
+        """The result that `save` wrote, bit for bit. Nothing in the file is run.
+
+        Raises:
+            ValueError: The file is truncated, damaged, not a result, or of a newer format.
+        """
+        from ppdzd_blocks.result_file import load
+
+        return load(path)
+
+    def to_csv(self, path: str | os.PathLike[str], *signals: str, statistics: bool = False) -> None:
+        """Write a table with the columns t, x[0], x[1], ..., in digits that read back exactly.
+
+        A heading that a spreadsheet would run as a formula gets an apostrophe before it.
+
+        Args:
+            signals: The signals or channels to write, named as for `plot`. By default all.
+            statistics: Whether to add each row's low, high and mean, which cover every step.
+        """
+        from ppdzd_blocks.result_export import to_csv
+
+        to_csv(self, path, signals, statistics)
+
+    def to_pandas(self, *signals: str, statistics: bool = False) -> Any:
+        """The table of `to_csv` as a pandas frame, indexed by t. It needs pandas."""
+        from ppdzd_blocks.result_export import to_pandas
+
+        return to_pandas(self, signals, statistics)
+
+    def to_mat(self, path: str | os.PathLike[str]) -> None:
+        """Write a MATLAB file with `t`, one matrix for each signal, `steps` and `metadata` (JSON).
+
+        `signals.x` has the name, label, unit, channels, limits, low, high and mean of `x`. A name
+        that MATLAB would refuse is rewritten: "a.x" becomes `a_x`.
+        """
+        from ppdzd_blocks.result_export import to_mat
+
+        to_mat(self, path)
 
     def _trace(self, name: str) -> Trace:
         if name not in self._traces:

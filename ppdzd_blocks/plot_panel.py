@@ -1,0 +1,121 @@
+"""A panel: which channels of which runs share one pair of axes, and how they are told apart."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.lines import Line2D
+
+from ppdzd_blocks.plot_labels import channel_labels, signal_label, with_unit
+from ppdzd_blocks.plot_style import COLOURS, PATTERNS
+from ppdzd_blocks.result import Result
+from ppdzd_blocks.selection import Channels, pick
+
+USUAL = ("x_hat", "f", "g", "lambda")
+MOST_PANELS = 16
+MOST_NAMED = 16  # lines in a legend; more are coloured along a ramp, and a few of them named
+
+
+class Part(NamedTuple):
+    """One signal of one run, and the places of its channels among the panel's."""
+
+    picked: Channels
+    run: int
+    channels: range
+
+
+class Panel:
+    """Channels differ by colour and runs by pattern. With one channel, runs take the colours."""
+
+    def __init__(self, names: Sequence[str], runs: Mapping[str, Result]) -> None:
+        self.names, self.runs = list(names), list(runs)
+        self.parts: list[Part] = []
+        self.labels: list[str] = []
+        self.colours_taken = 0
+        for r, run in enumerate(runs.values()):
+            picks = [picked for name in names if (picked := pick(run, name)).columns]
+            labels: list[str] = []
+            for picked in picks:
+                first = len(labels)
+                labels += channel_labels(picked, alone=len({p.name for p in picks}) == 1)
+                self.parts.append(Part(picked, r, range(first, len(labels))))
+            self.labels += labels[len(self.labels) :]
+        self.by_run = len(runs) > (1 if len(self.labels) == 1 else len(PATTERNS))
+        self.crowded = len(self.labels) > MOST_NAMED
+
+    def style(self, channel: int, run: int) -> dict[str, Any]:
+        runs = len(self.runs)
+        index, count = (run, runs) if self.by_run else (channel, len(self.labels))
+        if count > (MOST_NAMED if runs == 1 else len(COLOURS)):
+            colour = mpl.colormaps["viridis"](0.88 * index / (count - 1))
+            return {"color": colour, "linestyle": PATTERNS[0 if self.by_run else run]}
+        index += self.colours_taken
+        pattern = PATTERNS[(run if runs > 1 else index // len(COLOURS)) % len(PATTERNS)]
+        return {"color": COLOURS[index % len(COLOURS)], "linestyle": pattern}
+
+    def entries(self, above: Panel | None) -> list[tuple[Line2D, str]]:
+        """The legend. It leaves out the runs if the panel above has told them apart alike."""
+        styled = []
+        named = len(self.labels) > 1 or self.parts[0].picked.info.channels
+        if named and not self.by_run:
+            styled += [(self.style(c, 0), self.labels[c]) for c in _few(len(self.labels))]
+        if len(self.runs) > 1 and (above is None or above.by_run != self.by_run):
+            ink = {} if self.by_run else {"color": "0.15"}
+            styled += [(self.style(0, r) | ink, self.runs[r]) for r in _few(len(self.runs))]
+        return [(Line2D([], [], linewidth=1.2, **style), label) for style, label in styled]
+
+    def axis_label(self, prefix: str, panels: int) -> str:
+        """The signals and their unit, in lines that are no longer than the panel is high."""
+        picks = [part.picked for part in self.parts if part.run == self.parts[0].run]
+        units, info = {picked.info.unit for picked in picks}, picks[0].info
+        titles = [signal_label(picked) for picked in picks]
+        if len(units) > 1:
+            titles = [with_unit(signal_label(picked), picked.info.unit) for picked in picks]
+        elif len(self.labels) == 1 and not (info.label or info.channels):
+            titles = self.labels
+        elif len(self.labels) == 1 and info.channels and self.by_run:
+            titles = [*titles, *self.labels]
+        text = prefix + ", ".join(dict.fromkeys(titles))
+        if "$" not in text.replace(r"\$", ""):
+            text = textwrap.fill(text, 18 if panels > 1 else 28, break_long_words=False)
+        if len(units) > 1 or not info.unit:
+            return text
+        too_long = len(text.split("\n")[-1] + info.unit) > (15 if panels > 1 else 25)
+        return text + with_unit("", info.unit).replace(" ", "\n" if too_long else " ", 1)
+
+
+def panels_of(
+    run: Result, runs: Mapping[str, Result], signals: Sequence[str | Sequence[str]], ax: Any
+) -> list[Panel]:
+    """The panels that a user's words stand for. A scope stands for the signals wired into it."""
+    scopes = run.metadata.get("scopes", {})
+    if not signals:
+        usual = ["x" if name == "x_hat" and name not in run else name for name in USUAL]
+        usual = [name for name in usual if name in run]
+        signals = list(scopes) or (usual if len(usual) > 2 else list(run)[:MOST_PANELS])
+    groups: list[Sequence[Any]] = []
+    for wanted in signals:
+        if isinstance(wanted, str) and wanted in scopes and wanted not in run:
+            groups += [[name] for name in scopes[wanted] if [name] not in groups]
+        else:
+            groups.append(wanted if isinstance(wanted, list | tuple) else [wanted])
+    if ax is not None and np.size(ax) == 1:
+        groups = [[name for group in groups for name in group]]
+    if len(groups) > MOST_PANELS and ax is None:
+        raise ValueError(
+            f"{len(groups)} panels are too many for one figure: name at most {MOST_PANELS} "
+            "signals, or put several in one panel with a tuple"
+        )
+    panels = [panel for group in groups if (panel := Panel(group, runs)).parts]
+    if not panels:
+        raise ValueError("there is nothing to plot: name a recorded signal that has channels")
+    return panels
+
+
+def _few(count: int) -> list[int]:
+    shown = count if count <= MOST_NAMED else 4
+    return np.linspace(0, count - 1, shown).round().astype(int).tolist()
