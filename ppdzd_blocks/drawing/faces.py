@@ -70,10 +70,12 @@ def look(node: dict[str, Any]) -> Look:
     block, kind = node["block"], node["kind"]
     if kind in _BARS:
         return Look("bar")
-    if kind in _TAPS:
+    if kind in _TAPS and len(node["inputs"]) == len(node["outputs"]) == 1:
         return Look("tap", _channels(getattr(block, "channels", getattr(block, "index", None))))
     if callable(getattr(block, "icon", None)):
         return Look("box", _own_face(block.icon(), kind))
+    if not type(block).__module__.startswith("bdsim."):
+        return Look("box")
     if kind == "Sum":
         shape = "circle" if len(block.signs) <= 3 else "box"
         return Look(shape, _formula(r"\Sigma"), block.signs.replace("-", "−"))

@@ -21,17 +21,18 @@ def layout(sketch: Sketch) -> Geometry:
         return Geometry(sketch.name, 40, 20)
     sketch = with_taps_on_wires(sketch)
     size = len(sketch.parts)
-    tried = arrangements(sketch, max(1, min(28, 400 // size)))
-    if size > 40:  # improving the routes takes time with the square of the size
+    large = size > 24 or any(group.like is not None for group in sketch.groups)
+    tried = arrangements(sketch, max(1, 200 // size if large else min(28, 400 // size)))
+    if large:  # improving the routes takes time with the square of the size
         tried.sort(key=lambda pair: len(tried) > 1 and route(sketch, pair[0], 0).cost + pair[1])
         cells = tried[0][0]
         return _Layout(sketch, cells, route(sketch, cells, int(size <= 60))).geometry()
     tried.sort(key=lambda pair: round(route(sketch, pair[0], 0).promise + pair[1], 3))
     finalists: list[tuple[float, int, Geometry]] = []
-    for cells, taste in tried[: 5 if size <= 20 else 2]:
+    for cells, taste in tried[: 5 if size <= 12 else 3]:
         plan = route(sketch, cells, 2)
         drawn = _Layout(sketch, cells, plan).geometry()
-        bulk = 0.12 * max(drawn.width - PAGE, 0) + 0.02 * drawn.width + 0.12 * drawn.height
+        bulk = 0.22 * max(drawn.width - PAGE, 0) + 0.02 * drawn.width + 0.12 * drawn.height
         finalists.append((round(plan.cost + taste + bulk, 3), len(finalists), drawn))
     return min(finalists)[2]
 
@@ -177,17 +178,30 @@ class _Layout:
         return edges
 
     def _line_up(self) -> None:
-        """Blocks of one row, or one column, like to share a centre line."""
-        for k, weight in ((0, 0.7), (1, 6.5)):
+        """Blocks of a row or a column like to share a centre line; like groups, a width."""
+        latest: dict[int, Edges] = {}
+        for g, (group, frame) in enumerate(zip(self.sketch.groups, self.frames, strict=True)):
+            model = g if group.like is None else group.like
+            for side in (0, 1) if model in latest else ():
+                self.sheet.axes[0].align(latest[model][0][side], frame[0][side], 10.0)
+            latest[model] = frame
+        for k, weight in ((0, 0.7), (1, 10.0)):
             lines = defaultdict(list)
             for i, cell in enumerate(self.cells):
                 if self.sketch.parts[i].look.shape not in ("bar", "end", "open"):
                     lines[(cell.column, cell.row)[k]].append(((cell.row, cell.column)[k], i))
             for line in lines.values():
                 for (_, i), (_, j) in itertools.pairwise(sorted(line)):
+                    if k == 1 and (self._forks(i, 1) or self._forks(j, -1)):
+                        continue
                     self.sheet.axes[k].align(
                         mean(*self.edges[i][k]), mean(*self.edges[j][k]), weight
                     )
+
+    def _forks(self, i: int, sign: int) -> bool:
+        """Whether two outputs share this side: then neither is on the centre line."""
+        pins = self.wiring.pins[i].get((0, sign), ())
+        return len(pins) == 2 and pins[0][0] not in self.wiring.sinks
 
     def geometry(self) -> Geometry:
         width, height = self.sheet.solve()

@@ -99,4 +99,8 @@ def _edges(sketch: Sketch) -> Iterator[tuple[int, int, str, bool]]:
             if mark:
                 is_sign = sketch.parts[target].look.signs
                 words.append(f"({mark.plain})" if is_sign else f"→ {mark.plain}")
+            elif sketch.parts[target].look.shape == "bar" and len(sketch.parts[target].inputs) > 1:
+                group = sketch.parts[net.source[0]].group
+                if group is None or sketch.groups[group].count == 1:
+                    words.append(f"→ {port}")
             yield net.source[0], target, " ".join(words), net.width is not None

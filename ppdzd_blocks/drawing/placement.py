@@ -20,7 +20,7 @@ _FAULT = 35.0, 150.0  # the cost of a broken rule: at first low enough to pass t
 _MOST_ANNEALED = 60  # parts; the estimate's cost grows with the square of this
 PAGE = 510.0  # points: 18 cm, two columns of a journal
 _ISLANDS = 4  # populations that never mix, so that their results differ
-_WIRING = 32.0  # points between two columns
+_WIRING = 36.0  # points between two columns
 
 
 @dataclass(frozen=True)
@@ -156,6 +156,8 @@ class _Estimate:
         self.groups = [
             np.array([group == g for group in groups]) for g in sorted(set(groups) - {None})
         ]
+        self.ends = [v for v in graph if not graph.out_degree(v)]
+        self.inner = [v for v in graph if graph.out_degree(v)]
         self.bars = np.array([s == "bar" for s in shapes])[:, None]
         self.earlier = np.tri(len(graph), k=-1, dtype=bool)[:, :, None]
 
@@ -217,10 +219,11 @@ class _Estimate:
 
         mirrored = facing < 0
         taste += 2.0 * mirrored.sum(0) + 14 * (mirrored & (row == row[self.anchor])).sum(0)
+        taste += 10 * mirrored[self.ends].sum(0)
         taste += 5 * (mirrored & (row < row[self.anchor])).sum(0)
-        taste += 3 * (row < row[self.anchor]).sum(0)
+        taste += 3 * (row[self.inner] < row[self.anchor]).sum(0)
         width = ((same_column * self.pitch[None]).max(1) / same_column.sum(1)).sum(0)
-        cost += 0.15 * np.maximum(np.round(width) - PAGE, 0) + 7 * np.ptp(row, axis=0)
+        cost += 0.22 * np.maximum(np.round(width) - PAGE, 0) + 7 * np.ptp(row, axis=0)
         return np.round(cost + taste, 2), taste, faults
 
 

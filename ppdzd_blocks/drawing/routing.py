@@ -69,7 +69,7 @@ class Plan:
 
 def route(sketch: Sketch, cells: list[Cell], passes: int) -> Plan:
     """Route every net, then improve them `passes` times. Adds tracks until all fit."""
-    for room in itertools.count():
+    for room in range(6):
         router = _Router(sketch, cells, room)
         if router.route_all():
             for turn in range(passes):
@@ -77,7 +77,9 @@ def route(sketch: Sketch, cells: list[Cell], passes: int) -> Plan:
             routes = [router.routes[n] for n in range(len(sketch.nets))]
             crossings = int(router.crossings().sum())
             return Plan(router.boxes, router.group_boxes, routes, router.cost(), crossings)
-    raise AssertionError("unreachable")
+    raise ValueError(
+        "cannot draw this diagram, as too many wires run side by side: export to .dot or .mmd"
+    )
 
 
 @lru_cache(maxsize=32)
@@ -106,8 +108,11 @@ class _Router:
         self.routes: dict[int, Route] = {}
         self.inputs = Counter(part for net in sketch.nets for part, _ in net.sinks)
         outputs = Counter(net.source[0] for net in sketch.nets)
-        tracks = 3 + 2 ** (room + 1)
-        self.margin = (4 if len(cells) < 80 else 2) * tracks  # lines searched around a connection
+        repeated = any(group.like is not None for group in sketch.groups)
+        tracks = 3 + 2 ** (room + 1) + 2 * repeated
+        self.margin = (20 if len(cells) < 80 else 10) * (
+            1 + room
+        )  # lines searched around a connection
         heights = [5] * max(cell.row + cell.rows for cell in cells)
         for i, cell in enumerate(cells):
             most = -(-max(self.inputs[i], outputs[i]) // cell.rows)
@@ -134,7 +139,7 @@ class _Router:
         self.group_boxes: list[Box] = []
         for g, cell_box in enumerate(group_boxes(sketch, cells)):
             left, right, top, bottom = box(*cell_box)
-            m = tracks // 2
+            m = tracks // 2 - repeated  # the other tracks are for the wires they all share
             self.group[top - m : bottom + m + 1, left - m : right + m + 1] = g
             m_ = m + 0.6
             self.group_boxes.append((left - m_, right + m_, top - m_, bottom + m_))
@@ -175,14 +180,14 @@ class _Router:
         if shape == "box" or (shape == "circle" and not out):
             if shape == "circle" or source:
                 toll = float(source)
-            elif out:  # worth it only to save two bends, unless there is no flow to follow
-                toll = 1.5 * BEND if part.inputs else SIDE_ENTRY
+            elif out:  # worth it only to save two bends, for a block that is a link in a chain
+                toll = 1.5 * BEND if part.inputs and count == 1 else SIDE_ENTRY
             else:  # the main input belongs at the back
                 toll = SIDE_ENTRY + (9 if count == 1 else 3 * (port[1] == ports[0]))
             pins += [
                 (Pin(port, (column, edge), 1, side), 1 + toll + 0.5 * abs(column - x))
                 for edge, side in ((top, -1), (bottom, 1))
-                for column in (range(left + 1, right) if shape == "box" else (x,))
+                for column in (range(left + 1, right) if shape == "box" and not out else (x,))
             ]
         return pins
 
@@ -255,6 +260,8 @@ class _Router:
         """Join one sink to the net's tree, or to its source, by the cheapest path."""
         tree, source = self.routes.get(n), self.sketch.nets[n].source
         used = set() if tree is None else {pin.node for pin in (tree.source, *tree.sinks)}
+        if tree is None and sink[0] == source[0]:  # a block wired to itself needs two pins
+            used = {pin.node for pin, _ in self.choices[source, True]}
         ends = [(pin, toll) for pin, toll in self.choices[sink, False] if pin.node not in used]
         if not ends:
             return False
@@ -266,8 +273,9 @@ class _Router:
             # Branch off at right angles, wherever no other net crosses.
             starts = tree.nodes ^ np.array([1, 0, 0])
             crossed = self.owner[tuple(starts.T)]
-            starts = np.concatenate([starts[crossed == _FREE], tree.nodes[crossed == n]])
-            tolls = np.full(len(starts), _JUNCTION)
+            onward = tree.nodes[crossed == n]  # straight on from a corner, which looks better
+            starts = np.concatenate([onward, starts[crossed == _FREE]])
+            tolls = _JUNCTION - 1.0 * (np.arange(len(starts)) < len(onward))
             if not len(starts):
                 return False
 
@@ -282,7 +290,7 @@ class _Router:
         closed = ((owner != _FREE) & (owner != n)) | ((kept != _FREE) & (kept != n))
         plain = self.toll[:, ys, xs] + _TRESPASS * ~allowed[self.group[ys, xs]]
         if allowed[_FREE]:  # a wire between groups runs up and down outside them
-            plain[1] += 0.2 * (self.group[ys, xs] != _FREE)
+            plain[1] += (1.0 if allowed.sum() > 2 else 0.2) * (self.group[ys, xs] != _FREE)
         plain[0] += self.dx[xs]
         plain[1] += self.dy[ys, None]
         crossing = CROSSING * ((owner >= 0) & (owner != n))[::-1]
@@ -292,7 +300,7 @@ class _Router:
         weights[..., 2] += BEND
         # Feedback returns underneath: running left costs more above both ends.
         above = max(min(self.solid[source[0]][2], self.solid[sink[0]][2]) - low[0], 0)
-        weights[0, :above, :, 0] += 0.8 * self.dx[xs]
+        weights[0, :above, :, 0] += 1.2 * self.dx[xs]
 
         def within(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             local = nodes - (0, *low)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -69,6 +70,9 @@ class Sketch:
 def sketch(graph: nx.MultiDiGraph, *, expand: bool = False) -> Sketch:
     """Choose what to show of `Diagram.to_networkx()`, and how to label it."""
     looks = {name: faces.look(node) for name, node in graph.nodes(data=True)}
+    for name, look in looks.items():  # an input wired twice is an error, but must be seen
+        if look.shape != "bar" and graph.in_degree(name) > _driven(graph, name):
+            looks[name] = replace(look, shape="box")
     # A bar that joins agents' signals and feeds nothing is there for the recorder alone.
     hidden = {
         name
@@ -128,10 +132,14 @@ def sketch(graph: nx.MultiDiGraph, *, expand: bool = False) -> Sketch:
 
 def with_taps_on_wires(whole: Sketch) -> Sketch:
     """Take out the selectors that feed a single box: they need no place of their own."""
-    riders = {}
+    riders, drivers = {}, Counter(sink for net in whole.nets for sink in net.sinks)
     for net in whole.nets:
         tap, box = whole.parts[net.source[0]], whole.parts[net.sinks[0][0]]
-        simple = len(net.sinks) == 1 and tap.group == box.group and not tap.caption
+        simple = (
+            len(net.sinks) == drivers[net.sinks[0]] == 1
+            and tap.group == box.group
+            and not tap.caption
+        )
         if simple and (tap.look.shape, box.look.shape) == ("tap", "box"):
             riders[net.source[0]] = net
     kept = [i for i in range(len(whole.parts)) if i not in riders]
@@ -155,6 +163,17 @@ def with_taps_on_wires(whole: Sketch) -> Sketch:
     )
 
 
+def _driven(graph: nx.MultiDiGraph, name: str) -> int:
+    return len({port for *_, port in graph.in_edges(name, data="input")})
+
+
+def _role(look: Look, inputs: tuple[str, ...], port: str) -> str:
+    """What tells one port of a block from another: nothing on a bar, and the sign on a sum."""
+    if look.signs and port in inputs:
+        return look.signs[inputs.index(port)]
+    return "" if look.shape == "bar" else port
+
+
 def _local(name: str, group: str | None) -> str:
     return name if group is None else name.removeprefix(group + ".")
 
@@ -171,7 +190,7 @@ def _families(
             return "inside", str(place[name]), port
         if other is not None:  # wired straight to another agent: one box could not show that
             return "agent", group
-        return "outside", name, "" if looks[name].shape == "bar" else port
+        return "outside", name, _role(looks[name], graph.nodes[name]["inputs"], port)
 
     families: dict[Any, list[str]] = {}
     for group, names in members.items():
@@ -201,8 +220,12 @@ def _add_nets(
     number, node = index[names[0]], graph.nodes[names[0]]
     part, own_name = result.parts[number], _local(names[0], node["group"])
     subscript = "i" if len(names) > 1 else ""
-    name_is_on_wire = False
+    name_is_on_wire, served = False, set[Port]()
     wires = list(graph.out_edges(names, data=True))
+    groups = {result.parts[index[target]].group for _, target, _ in wires}
+    feeds_many = any(
+        result.groups[g].count > 1 for g in groups if g is not None and g != part.group
+    )
     for port in part.outputs:
         leaving = [(target, wire) for _, target, wire in wires if wire["output"] == port]
         if leaving:
@@ -221,15 +244,22 @@ def _add_nets(
                 text = None  # a word reads better under its block
             elif signal == own_name:
                 name_is_on_wire = True
-        elif len(part.outputs) > 1 and not port.isdigit():
+        elif len(part.outputs) > 1 and not (port.isdigit() and feeds_many):
             text = label(port, SIGNAL_SIZE, subscript)
         if text is not None and text.formula is None:
             text = Text(text.plain, CAPTION_SIZE)
         sinks: dict[Any, Port] = {}
         for target, wire in leaving:
             to = index[target]
-            merged = len(names) > 1 and result.parts[to].look.shape == "bar"
-            sinks.setdefault(to if merged else (to, wire["input"]), (to, wire["input"]))
+            other, key = result.parts[to], wire["input"]
+            if len(names) > 1 and other.group is None:
+                key = _role(other.look, other.inputs, key)
+            sinks.setdefault((to, key), (to, wire["input"]))
+        if sinks and part.look.shape == "bar":  # of a bar's wires to like agents, one is drawn
+            sinks = {key: sink for key, sink in sinks.items() if sink not in served}
+            served.update(sinks.values())
+            if not sinks:
+                continue
         widths = {wire["width"] for _, wire in leaving}
         result.nets.append(Net((number, port), list(sinks.values()), text, _width(widths)))
 

@@ -54,9 +54,16 @@ class Wiring:
                 self._end(pin)
 
     def caption_side(self, i: int) -> int:
-        """1 for below or -1 for above, whichever has no wire; else 0 for inside a box."""
-        free = [side for side in (1, -1) if not self.pins[i].get((1, side))]
-        return free[0] if free else int(self.sketch.parts[i].look.shape != "box")
+        """1 for below, -1 for above, or 0 for inside a box that has wires on both."""
+        part, sides = self.sketch.parts[i], [(s, self.pins[i].get((1, s), [])) for s in (1, -1)]
+        for side, pins in sides:
+            if not pins:
+                return side
+        if any(pin.port[1] in part.marks for _, pins in sides for pin, _ in pins):
+            for side, ((pin, _), *others) in sides:  # no room inside: stand beside a bare wire
+                if not others and pin in self.sinks and pin.port not in self.sketch.taps:
+                    return side
+        return int(part.look.shape != "box")
 
     def clearance(self, i: int, axis: int, sign: int) -> float:
         """The margin that a part claims on one side. A caption claims its own."""
