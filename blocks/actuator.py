@@ -9,22 +9,18 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.block import Block, Setup
-from ppdzd_blocks.blocks.sets import HardSet, require_set
+from ppdzd_blocks.blocks.sets import OWN_ROUNDING, HardSet, require_set, rounding
 from ppdzd_blocks.checks import Array, show
 from ppdzd_blocks.kernels import Kernel, compiled_if, kernel_of, status
 from ppdzd_blocks.signals import SignalInfo
 
 __all__ = ["Actuator"]
 
-# The excess that counts as rounding: relative to the channel's own terms, and to the largest.
-OWN_ROUNDING = 1e-9
-SHARED_ROUNDING = 1e-12
-
 
 @functools.cache
 def _guarded_sum(project: Kernel) -> Kernel:
     @compiled_if(project)
-    def evaluate(x: Array, dither: Array, limits: Array, wanted: Array, y: Array) -> int:
+    def evaluate(x: Array, dither: Array, limits: Array, slack: Array, wanted: Array, y: Array) -> int:
         for i in range(y.size):
             wanted[i] = x[i] + dither[i]
         if status(project(wanted, limits, y)):
@@ -37,8 +33,8 @@ def _guarded_sum(project: Kernel) -> Kernel:
             for i in range(y.size):
                 largest = max(largest, abs(x[i]) + abs(dither[i]))
             for i in range(y.size):
-                allowed = OWN_ROUNDING * (abs(x[i]) + abs(dither[i])) + SHARED_ROUNDING * largest
-                if not abs(y[i] - wanted[i]) < allowed:
+                own = OWN_ROUNDING * (abs(x[i]) + abs(dither[i]))
+                if not abs(y[i] - wanted[i]) < own + slack[i] * largest + slack[y.size + i]:
                     return 1
         return 0
 
@@ -74,7 +70,8 @@ class Actuator(Block):
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
         n = run.widths["y"]
-        return {"limits": self.hard_set.data(n), "wanted": np.zeros(n)}
+        limits, slack = self.hard_set.data(n), rounding(self.hard_set, n)
+        return {"limits": limits, "slack": slack, "wanted": np.zeros(n)}
 
     def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
         return (

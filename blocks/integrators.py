@@ -63,6 +63,16 @@ def _sliding(project: Kernel) -> Kernel:
     return derivative
 
 
+def _require_even(hard_set: HardSet, name: str, gain: Array) -> None:
+    for part, channels in hard_set._parts(gain.size):
+        if not part.separable and np.unique(gain[channels]).size > 1:
+            raise DiagramError(
+                f"{name} is {show(gain)}, but gains that differ by channel would miss the optimum "
+                f"on {part!r}, or leave it: give channels {channels.start} to {channels.stop - 1} "
+                "one value"
+            )
+
+
 class _SetIntegratorBlock(Block):
     optional = ("reach",)
 
@@ -79,11 +89,8 @@ class _SetIntegratorBlock(Block):
                 hard_set, self.x0 if isinstance(width, str) else fit("x0", self.x0, width)
             )
         for name, gain in gains.items():
-            if not hard_set.separable and np.ptp(gain) > 0:
-                raise DiagramError(
-                    f"{name} is {show(gain)}, but gains that differ by channel would "
-                    f"miss the optimum on {hard_set!r}, or leave it: give one value"
-                )
+            if isinstance(width, int):
+                _require_even(hard_set, name, fit(name, gain, width))
         self.inputs = {"u": width, "reach": width}
         self.outputs = {"y": width}
         self._project: Any = kernel_of(hard_set, "project")
@@ -96,7 +103,7 @@ class _SetIntegratorBlock(Block):
         if reach is None:
             raise DiagramError("its reach must be constant: wire a probe's reach, or a CONSTANT")
         inner = self.hard_set.shrink(positive("reach", reach, zero=True))
-        if kernel_of(inner, "project") is not self._project:
+        if not isinstance(inner, HardSet) or kernel_of(inner, "project") is not self._project:
             raise DiagramError(f"shrink() of {self.hard_set!r} must return the same kind of set")
         start = np.zeros(n) if self.x0 is None else fit("x0", self.x0, n)
         gains = {name: fit(name, gain, n) for name, gain in self._gains.items()}
@@ -121,7 +128,8 @@ class ProjectionIntegrator(_SetIntegratorBlock):
 
     Args:
         hard_set: Where y stays.
-        k: The rate in 1/s. On a `Box` it may differ by channel, and so may `alpha`.
+        k: The rate in 1/s. It may differ between the channels of a `Box` and between the sets of a
+            `ProductSet`, and so may `alpha`.
         alpha: The step inside the projection.
         x0: The start, in the hard set. It is moved in by the reach. By default, the point nearest 0.
     """
@@ -163,7 +171,7 @@ class TangentIntegrator(_SetIntegratorBlock):
 
     Args:
         hard_set: Where y stays.
-        k: The gain. On a `Box` it may differ by channel.
+        k: The gain. It may differ between the channels of a `Box` and the sets of a `ProductSet`.
         x0: The start, in the hard set. It is moved in by the reach. By default, the point nearest 0.
     """
 

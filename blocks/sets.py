@@ -5,16 +5,23 @@ from __future__ import annotations
 import inspect
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.checks import Array, fit, show, vector
+from ppdzd_blocks.checks import Array, fit, positive, show, vector
 from ppdzd_blocks.errors import DiagramError
 from ppdzd_blocks.kernels import kernel, kernel_of
 
 __all__ = ["Box", "HardSet"]
+
+EPS = math.ulp(1.0)
+# The excess that counts as rounding: relative to a channel's own size, and to the largest's.
+# Where channels are limited together, the rounding of one moves them all.
+OWN_ROUNDING = 1e-9
+SHARED_ROUNDING = 1e-12
 
 
 class HardSet(ABC):
@@ -22,7 +29,8 @@ class HardSet(ABC):
 
     `project(v, data, out)` writes the point of the set nearest to `v` into `out`, which is another
     array than `v`. It is a static method, compiled if it is marked `@kernel`.
-    It must return a point of the set unchanged, and may return a nonzero status if it fails.
+    It may move a point of the set by rounding at most, and may return a nonzero status if it fails.
+    The plant gets what it writes, so on a curved or slanted boundary aim a few ulps inside.
 
     Attributes:
         width: The set's dimension, or None if it fits any.
@@ -53,16 +61,32 @@ class HardSet(ABC):
         v = vector("the point", point).copy()
         if self.width not in (None, v.size):
             raise DiagramError(f"the point has {v.size} values: give {self.width}, as the set has")
-        out = np.empty(v.size)
+        out = np.full(v.size, math.nan)
         project: Any = kernel_of(self, "project")
-        if project(v, np.array(self.data(v.size), dtype=float).ravel(), out):
+        with np.errstate(all="ignore"):
+            failed = project(v, np.array(self.data(v.size), dtype=float).ravel(), out)
+        if isinstance(failed, np.ndarray | list | tuple):
             raise DiagramError(
-                f"cannot project {show(v)} onto {self!r}: check that it is not empty"
+                f"project of {self!r} returned a point: write it in place, as in out[:] = ..., and "
+                "return None or an integer status"
+            )
+        if failed or not np.isfinite(out).all():
+            raise DiagramError(
+                f"cannot project {show(v)} onto {self!r}: check that it is not empty, that the "
+                "point is near enough for floats to resolve it, and that project fills all of out"
             )
         return out
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+    def _parts(self, n: int) -> list[tuple[HardSet, slice]]:
+        """The sets of which this is the product, each with its channels."""
+        return [(self, slice(0, n))]
+
+    def _sizes(self, n: int) -> Array:
+        """Per channel, the size of any numbers of the set whose rounding a point near 0 feels."""
+        return np.zeros(n)
 
 
 class Box(HardSet):
@@ -94,7 +118,8 @@ class Box(HardSet):
         return np.concatenate(self.bounds(n))
 
     def shrink(self, reach: Array) -> Box:
-        reach = vector("reach", reach)
+        reach = positive("reach", reach, zero=True)
+        reach = reach if self.width is None else fit("reach", reach, self.width)
         lower, upper = self.bounds(reach.size)
         room = upper / 2 - lower / 2
         if np.any(tight := (reach >= room) & (reach > 0)):
@@ -119,7 +144,10 @@ def require_set(hard_set: object) -> HardSet:
     """The argument, if it is a hard set."""
     if not isinstance(hard_set, HardSet):
         raise DiagramError(f"{hard_set!r} is not a hard set: give one such as Box(lower, upper)")
-    if inspect.ismethod(kernel_of(hard_set, "project")):
+    project = kernel_of(hard_set, "project")
+    if project is None:
+        raise DiagramError(f"{hard_set!r} has no project: give it a static project(v, data, out)")
+    if inspect.ismethod(project):
         raise DiagramError(
             f"project of {hard_set!r} takes self: make it a staticmethod, and pass its numbers "
             "through data(), so that it serves the shrunken set too"
@@ -127,10 +155,37 @@ def require_set(hard_set: object) -> HardSet:
     return hard_set
 
 
+def no_room(hard_set: HardSet, reach: Array, fits: Callable[[Array], bool]) -> DiagramError:
+    """The error for a reach that is too large, with about the largest of its shape that `fits`."""
+    low, high = -100.0, 0.0  # powers of two
+    for _ in range(20):
+        middle = (low + high) / 2
+        low, high = (middle, high) if fits(reach * 2**middle) else (low, middle)
+    given = reach if np.ptp(reach) else reach[:1]
+    most = [float(f"{value:.3g}") for value in 0.995 * given * 2**low]
+    return DiagramError(
+        f"the hard set {hard_set!r} has no room to probe: the amplitude is {show(given)}, and all "
+        f"channels move at once. Lower it below {show(most)}, or widen the set"
+    )
+
+
+def rounding(hard_set: HardSet, n: int) -> Array:
+    """What counts as rounding on each of n channels: a share of the largest one, and a floor."""
+    shares = np.full(n, SHARED_ROUNDING)
+    for part, channels in hard_set._parts(n):
+        if not part.separable:
+            shares[channels] = OWN_ROUNDING
+    return np.concatenate([shares, SHARED_ROUNDING * hard_set._sizes(n) + 1e-300])
+
+
 def require_inside(hard_set: HardSet, x0: Array) -> None:
     """Refuse a start that is outside the set by more than rounding."""
     nearest = hard_set.nearest(x0)
-    if np.any(np.abs(nearest - x0) > 1e-9 * np.abs(x0) + 1e-13 * np.abs(x0).max(initial=0)):
+    shares, floor = rounding(hard_set, x0.size).reshape(2, -1)
+    allowed = OWN_ROUNDING * np.abs(x0) + shares * np.abs(x0).max(initial=0) + floor
+    with np.errstate(over="ignore"):
+        as_float32 = nearest.astype(np.float32) == x0
+    if np.any((np.abs(nearest - x0) > allowed) & ~as_float32):
         raise DiagramError(
             f"x0 = {show(x0)} is outside the hard set {hard_set!r}: "
             f"start inside it, for example at {show(nearest)}"
