@@ -20,7 +20,9 @@ __all__ = ["Actuator"]
 @functools.cache
 def _guarded_sum(project: Kernel) -> Kernel:
     @compiled_if(project)
-    def evaluate(x: Array, dither: Array, limits: Array, slack: Array, wanted: Array, y: Array) -> int:
+    def evaluate(
+        x: Array, dither: Array, limits: Array, slack: Array, wanted: Array, y: Array
+    ) -> int:
         for i in range(y.size):
             wanted[i] = x[i] + dither[i]
         if status(project(wanted, limits, y)):

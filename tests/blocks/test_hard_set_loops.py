@@ -68,13 +68,15 @@ def received(rng, hard_set, x0, amplitude):
 
     def measure(x):
         inputs.append(x)
-        return slopes[len(inputs) // 40 % 5] @ (x - x0), []
+        return slopes[len(inputs) // 40 % 5] @ np.clip(x - x0, -1e6, 1e6), []
 
     dt = 1 / 200
     k_x, alpha_x = rng.choice([1 / dt, rng.uniform(1, 1 / dt)]), 10 ** rng.uniform(-3, 5)
     gains = Gains(**{**GAINS, "k_x": k_x, "alpha_x": alpha_x, "eps_g": rng.uniform(dt, 0.1)})
     options = {"gains": gains, "x0": x0, "projection": rng.choice(PROJECTIONS)}
-    loop = centralized(Plant(measure, n, 0), hard_set, probe=random_probe(rng, amplitude), **options)
+    loop = centralized(
+        Plant(measure, n, 0), hard_set, probe=random_probe(rng, amplitude), **options
+    )
     method = str(rng.choice(["euler", "ssprk3"]))
     run = pz.simulate(loop, 0.5, dt=dt, method=method)
     assert len(inputs) == run.steps * (1 if method == "euler" else 3) + 1
@@ -169,7 +171,9 @@ def descent(integrator, target):
 )
 def test_integrators_settle_on_the_shrunken_optimum(hard_set, expected, projection):
     block = ProjectionIntegrator(hard_set, 2, 0.5)
-    loop = descent(block if projection == "continuous" else TangentIntegrator(hard_set, 1), [2, 1.5])
+    loop = descent(
+        block if projection == "continuous" else TangentIntegrator(hard_set, 1), [2, 1.5]
+    )
     np.testing.assert_allclose(pz.simulate(loop, 30, dt=0.01)["x"][-1], expected, atol=1e-9)
     ours, theirs = (pz.simulate(loop, 2, dt=0.1, engine=e)["x"] for e in ("compiled", "bdsim"))
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-12)
@@ -177,7 +181,9 @@ def test_integrators_settle_on_the_shrunken_optimum(hard_set, expected, projecti
 
 def test_trajectories_match_closed_forms():
     run = pz.simulate(descent(TangentIntegrator(Box(0, 1), 1), [2]), 2, dt=1e-4)
-    np.testing.assert_allclose(run["x"][:, 0], np.minimum(2 - 1.95 * np.exp(-run.t), 0.95), atol=1e-4)
+    np.testing.assert_allclose(
+        run["x"][:, 0], np.minimum(2 - 1.95 * np.exp(-run.t), 0.95), atol=1e-4
+    )
     loop = descent(ProjectionIntegrator(Box(0, 1), 3, 5), [2])
     run = pz.simulate(loop, 2, dt=1e-3, method="ssprk3")
     np.testing.assert_allclose(run["x"][:, 0], 0.95 - 0.9 * np.exp(-3 * run.t), atol=1e-8)
