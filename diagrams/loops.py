@@ -74,6 +74,7 @@ def centralized(
         g = g >> loop.add(Limits.from_pair(limits), "g")
         loop.describe("y", limits=g.levels)
     loop.signals(f=f, g=g)
+    loop.describe("g", limits=0)
     g >> mu >> lam
     if np.any(gains.rho):
         lam = loop.add(AugmentedMultiplier(gains.rho), "augmented")
@@ -131,6 +132,9 @@ def decentralized(
     stacked = ["x_hat", "x", "xi"] + ["lambda", "mu"] * (multipliers == "copies")
     stacks = {name: loop.add(Stack(len(shares)), name) for name in stacked}
     loop.wire(plant, x=stacks["x_hat"])
+    corners = np.hstack([s.agent.hard_set.bounds(np.size(s.agent.x0)) for s in shares])
+    for name in ("x_hat", "x"):
+        loop.describe(name, limits=np.unique(corners[np.isfinite(corners)]))
 
     for i, share in enumerate(shares):
         agent, own = share.agent, share.gains
@@ -212,6 +216,7 @@ def _constraints(loop: Diagram, plant: Block, limits: Any) -> tuple[Any, Limits 
     """Name the plant's outputs. Return the source of g, and the `Limits` block if there is one."""
     if limits is None:
         loop.signals(f=plant.f, g=plant.g)
+        loop.describe("g", limits=0)
         return plant.g, None
     loop.signals(f=plant.f, y=plant.g)
     block = plant.g >> loop.add(Limits.from_pair(limits), "g")

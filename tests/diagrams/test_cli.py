@@ -1,0 +1,43 @@
+import re
+from xml.etree import ElementTree
+
+import pytest
+from matplotlib.image import imread
+
+from ppdzd_blocks.diagrams.cli import main
+
+NAMES = ["voltage", "noise", "tracking", "building", "tcp"]
+
+
+def test_the_default_demo_prints_its_figures_and_where_it_wrote(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo"]) == 0
+    text = capsys.readouterr().out
+    ours, best = map(float, re.search(r"\n  cost +(\S+) +(\S+)", text).groups())
+    assert best == 0.5634
+    assert ours == pytest.approx(best, rel=0.005)
+    plot, drawing = tmp_path / "out/voltage.png", tmp_path / "out/voltage-diagram.svg"
+    assert str(plot) in text and str(drawing) in text
+    assert imread(plot).std() > 0.05
+    assert ElementTree.parse(drawing).getroot().tag.endswith("svg")
+
+
+def test_help_lists_the_demos(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["demo", "--help"])
+    assert re.findall(r"^  ([a-z]+) +[A-Z]", capsys.readouterr().out, re.MULTILINE) == NAMES
+
+
+def test_an_unknown_name_suggests_the_nearest(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["demo", "biulding", "--out", str(tmp_path / "new")])
+    assert "did you mean 'building'" in capsys.readouterr().err
+    assert not (tmp_path / "new").exists()
+
+
+def test_a_folder_that_cannot_be_made_is_refused_before_the_run(tmp_path, capsys):
+    (tmp_path / "taken").write_text("mine")
+    assert main(["demo", "--out", str(tmp_path / "taken")]) == 1
+    printed = capsys.readouterr()
+    assert "Give --out a folder" in printed.err and not printed.out
+    assert (tmp_path / "taken").read_text() == "mine"
