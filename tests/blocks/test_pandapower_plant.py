@@ -1,0 +1,175 @@
+"""PandapowerPlant, against pandapower's own power flow and SciPy's optimiser."""
+
+import copy
+import sys
+
+import numpy as np
+import pytest
+
+import ppdzd_blocks as pz
+from ppdzd_blocks.blocks import PandapowerPlant
+
+pp = pytest.importorskip("pandapower")
+networks = pytest.importorskip("pandapower.networks")
+pytest.importorskip("power_grid_model_io")
+
+SOLVERS = ["pandapower", "power-grid-model"]
+Q = ("sgen", 7, "q_mvar")
+
+
+def make_ring():
+    """A meshed network with gaps in its indices, and one of most things."""
+    net = pp.create_empty_network(f_hz=60)
+    high = pp.create_bus(net, 110, index=50)
+    a, b, c, d = pp.create_buses(net, 4, 20, index=[30, 10, 20, 5])
+    pp.create_bus(net, 20, index=99)  # connected to nothing
+    pp.create_ext_grid(net, high, vm_pu=1.02, s_sc_max_mva=500, rx_max=0.1)
+    pp.create_transformer(net, high, a, "25 MVA 110/20 kV", tap_pos=-1, index=4, df=0.9)
+    for index, (start, end) in {8: (a, b), 2: (b, c), 6: (c, d), 3: (d, a)}.items():
+        pp.create_line(net, start, end, 4, "NA2XS2Y 1x185 RM/25 12/20 kV", index=index)
+    net.line.loc[2, "c_nf_per_km"] = 0.0
+    pp.create_load(net, b, 4, 1.5, index=9, scaling=0.8)
+    zip_shares = {"const_z_p_percent": 30, "const_i_q_percent": 50}
+    pp.create_load(net, d, 3, 1, index=1, scaling=1.2, **zip_shares)
+    pp.create_sgen(net, c, 1, index=7, scaling=0.5)
+    pp.create_sgen(net, c, 1, index=2, in_service=False)
+    pp.create_storage(net, b, 0.2, max_e_mwh=1)
+    pp.create_shunt(net, d, -0.3)
+    pp.create_gen(net, c, 1, vm_pu=1.03, in_service=False)
+    return net
+
+
+@pytest.fixture(scope="module")
+def original():
+    return make_ring()
+
+
+@pytest.fixture
+def ring(original):
+    return copy.deepcopy(original)
+
+
+def driven(plant, x, slope=0.0, w=None):
+    """The plant alone, with the input x + slope t."""
+    diagram = pz.Diagram("open loop")
+    plant = diagram.add(plant, "plant")
+    ramp = diagram.FUNCTION(lambda t: np.array(x) + np.array(slope) * t)
+    diagram.TIME() >> diagram.add(ramp, "ramp", width=len(x))
+    diagram.wire(plant, x=ramp, **({} if w is None else {"w": diagram.CONSTANT(np.array(w))}))
+    diagram.signals(f=plant.f, g=plant.g, v=plant.v, loading=plant.loading)
+    return diagram
+
+
+def run_once(plant, x):
+    return pz.simulate(driven(plant, x), T=1, dt=1)
+
+
+@pytest.mark.parametrize(("solver", "tolerance"), [(SOLVERS[0], 1e-7), (SOLVERS[1], 1e-4)])
+def test_outputs_are_those_of_runpp_and_the_network_is_unchanged(ring, solver, tolerance, capfd):
+    before = pp.to_json(ring)
+    plant = PandapowerPlant(
+        ring,
+        [Q, ("storage", 0, "p_mw"), ("load", 1, "p_mw"), ("ext_grid", 0, "vm_pu")],
+        cost=lambda x, losses: losses + x[0] ** 2,
+        lines=[3, 8],
+        trafos=[4],
+        limits=(0.97, [1.04, 1.05, 1.06, 1.07]),
+        max_loading=80,
+        disturbance=[("load", 9, "scaling")],
+        solver=solver,
+    )
+    diagram = driven(plant, [0, 0, 3, 1.02], slope=[2, -1, 0.5, -0.01], w=[1.1])
+    run = pz.simulate(diagram, T=1, dt=0.5)
+    assert pp.to_json(ring) == before
+    assert capfd.readouterr() == ("", "")
+    assert (plant.n, plant.m, plant.buses) == (4, 11, (30, 10, 20, 5))
+    assert run.info["g"].channels[-4:] == ("bus 5 high", "line 3", "line 8", "trafo 4")
+
+    ring.sgen.loc[7, "q_mvar"], ring.storage.loc[0, "p_mw"] = 2, -1
+    ring.load.loc[1, "p_mw"], ring.load.loc[9, "scaling"], ring.ext_grid["vm_pu"] = 3.5, 1.1, 1.01
+    pp.runpp(ring, numba=False)
+    v = ring.res_bus.vm_pu[[30, 10, 20, 5]].to_numpy()
+    loading = np.r_[ring.res_line.loading_percent[[3, 8]], ring.res_trafo.loading_percent[4]]
+    losses = ring.res_line.pl_mw.sum() + ring.res_trafo.pl_mw.sum()
+    g = np.r_[0.97 - v, v - [1.04, 1.05, 1.06, 1.07], loading / 100 - 0.8]
+    assert run["g"][-1] == pytest.approx(g, abs=tolerance)
+    assert run["v"][-1] == pytest.approx(v, abs=tolerance)
+    assert run["f"][-1] == pytest.approx(losses + 4, abs=tolerance)
+    assert np.array_equal(pz.simulate(diagram, T=1, dt=0.5)["g"], run["g"])
+
+
+def test_generators_and_taps_can_be_controlled(ring):
+    ring.gen["in_service"] = True
+    plant = PandapowerPlant(ring, [("gen", 0, "vm_pu"), ("trafo", 4, "tap_pos")], buses=[20, 30])
+    run = pz.simulate(driven(plant, [1.01, 0], slope=[0, 0.5]), T=1, dt=1)
+    assert run["v"][:, 0] == pytest.approx(1.01)
+    assert run["v"][1, 1] < run["v"][0, 1] - 1e-3
+    with pytest.raises(pz.DiagramError, match=r"net\.gen in service: use solver='pandapower'"):
+        PandapowerPlant(ring, Q, solver="power-grid-model")
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_power_flow_that_diverges_fails_the_run(ring, solver):
+    plant = PandapowerPlant(ring, ("load", 9, "p_mw"), solver=solver)
+    with pytest.raises(pz.SimulationError, match=r"t = 1 with x = 5001.*not converge") as caught:
+        pz.simulate(driven(plant, [1], slope=5000), T=2, dt=1)
+    assert caught.value.partial["v"].shape == (1, 4)
+
+
+def test_what_the_converter_gets_wrong_is_noticed(ring):
+    ring.trafo["tap_pos"] = -1.5  # it truncates this
+    plant = PandapowerPlant(ring, Q, solver="power-grid-model")
+    with pytest.raises(pz.SimulationError, match="voltages differ from pandapower's"):
+        run_once(plant, [0])
+
+
+def test_checking_and_drawing_solve_nothing(ring, tmp_path):
+    ring.load["p_mw"] = 1e6
+    diagram = driven(PandapowerPlant(ring, Q), [0])
+    diagram.validate()
+    diagram.export(tmp_path / "loop.svg")
+    with pytest.raises(pz.SimulationError, match="does not converge"):
+        pz.simulate(diagram, T=1)
+
+
+def test_a_cost_of_the_wrong_length_is_named(ring):
+    with pytest.raises(pz.SimulationError, match="its cost has length 2"):
+        run_once(PandapowerPlant(ring, Q, cost=lambda x, losses: [1, 2]), [0])
+
+
+def test_wrong_arguments_name_the_remedy(ring):
+    ring.storage["scaling"] = 0.0
+    pp.create_sgen(ring, 99, 0, index=11)
+    for changes, message in [
+        ({"net": "grid.json"}, "net is a str"),
+        ({"controls": []}, "controls is empty"),
+        ({"controls": [7]}, "give triples"),
+        ({"controls": ("sgens", 7, "q_mvar")}, "did you mean 'sgen'"),
+        ({"controls": ("sgen", 7, "max_q_mvar")}, "did you mean 'q_mvar'"),
+        ({"controls": ("sgen", 0, "q_mvar")}, "no index 0: choose from 7, 2, 11"),
+        ({"controls": ("sgen", 2, "q_mvar")}, "sgen 2 is out of service"),
+        ({"controls": ("sgen", 11, "q_mvar")}, "its bus 99 is not supplied"),
+        ({"controls": ("storage", 0, "p_mw")}, "its scaling is 0"),
+        ({"disturbance": [Q]}, "is set twice"),
+        ({"buses": [99]}, "bus 99 is not supplied"),
+        ({"buses": ring.bus.vn_kv == 20}, "no index False"),
+        ({"lines": [0]}, "net.line has no index 0"),
+        ({"limits": (95, 105)}, r"in p\.u\."),
+        ({"limits": 0.05}, r"in p\.u\."),
+        ({"lines": [2], "max_loading": [80, 90]}, "max_loading has 2 values"),
+        ({"cost": lambda x: 0}, r"give a function cost\(x, losses\)"),
+        ({"solver": "pgm"}, "choose from pandapower, power-grid-model"),
+        ({"controls": ("shunt", 0, "q_mvar"), "solver": SOLVERS[1]}, "cannot vary shunt's"),
+    ]:
+        with pytest.raises(pz.DiagramError, match=message):
+            PandapowerPlant(**{"net": ring, "controls": Q} | changes)
+
+
+@pytest.mark.parametrize(
+    ("module", "command"),
+    [("pandapower", "pandapower"), ("power_grid_model", "power-grid-model power-grid-model-io")],
+)
+def test_a_missing_library_comes_with_its_install_command(ring, monkeypatch, module, command):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=f"pip install {command}"):
+        PandapowerPlant(ring, Q, solver="power-grid-model")
