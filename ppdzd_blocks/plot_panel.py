@@ -15,7 +15,8 @@ from ppdzd_blocks.plot_style import COLOURS, PATTERNS
 from ppdzd_blocks.result import Result
 from ppdzd_blocks.selection import Channels, pick
 
-USUAL = ("x_hat", "f", "g", "lambda")
+USUAL = (("x_hat", "x"), ("f",), ("y", "g"), ("lambda",))  # of each, the first that was recorded
+IDLE: dict[str, Any] = {"color": "0.7", "linestyle": "-", "zorder": 1.9}
 MOST_PANELS = 16
 MOST_NAMED = 16  # lines in a legend; more are coloured along a ramp, and a few of them named
 
@@ -46,26 +47,39 @@ class Panel:
             self.labels += labels[len(self.labels) :]
         self.by_run = len(runs) > (1 if len(self.labels) == 1 else len(PATTERNS))
         self.crowded = len(self.labels) > MOST_NAMED
+        # When colours run short, channels that are always zero go grey and leave theirs to others.
+        self._busy = list(range(len(self.labels)))
+        if len(self.labels) > len(COLOURS):
+            self._busy = sorted({c for part in self.parts for c in _ever_nonzero(part)}) or [0]
+        self._rank = {channel: rank for rank, channel in enumerate(self._busy)}
 
     def style(self, channel: int, run: int) -> dict[str, Any]:
-        runs = len(self.runs)
-        index, count = (run, runs) if self.by_run else (channel, len(self.labels))
+        if channel not in self._rank:
+            return dict(IDLE)
+        runs, channels, rank = len(self.runs), len(self._busy), self._rank[channel]
+        if self.by_run:
+            index, count = run, runs
+            pattern = run if runs <= len(PATTERNS) else rank if channels <= len(PATTERNS) else 0
+        else:
+            index, count, pattern = rank, channels, run
         if count > (MOST_NAMED if runs == 1 else len(COLOURS)):
             colour = mpl.colormaps["viridis"](0.88 * index / (count - 1))
-            return {"color": colour, "linestyle": PATTERNS[0 if self.by_run else run]}
-        index += self.colours_taken
-        pattern = PATTERNS[(run if runs > 1 else index // len(COLOURS)) % len(PATTERNS)]
-        return {"color": COLOURS[index % len(COLOURS)], "linestyle": pattern}
+            return {"color": colour, "linestyle": PATTERNS[pattern]}
+        laps, index = divmod(index + self.colours_taken, len(COLOURS))
+        return {"color": COLOURS[index], "linestyle": PATTERNS[(pattern + laps) % len(PATTERNS)]}
 
     def entries(self, above: Panel | None) -> list[tuple[Line2D, str]]:
         """The legend. It leaves out the runs if the panel above has told them apart alike."""
-        styled = []
-        named = len(self.labels) > 1 or self.parts[0].picked.info.channels
-        if named and not self.by_run:
-            styled += [(self.style(c, 0), self.labels[c]) for c in _few(len(self.labels))]
+        styled, ink, first = [], {"color": "0.15"}, self._busy[0]
+        if not self.by_run and (len(self.labels) > 1 or self.parts[0].picked.info.channels):
+            styled += [(self.style(c, 0), self.labels[c]) for c in _few(self._busy)]
+        elif self.by_run and 1 < len(self._busy) <= len(PATTERNS):
+            styled += [(self.style(c, 0) | ink, self.labels[c]) for c in self._busy]
+        if len(self._busy) < len(self.labels):
+            styled.append((IDLE, "the rest (zero)"))
         if len(self.runs) > 1 and (above is None or above.by_run != self.by_run):
-            ink = {} if self.by_run else {"color": "0.15"}
-            styled += [(self.style(0, r) | ink, self.runs[r]) for r in _few(len(self.runs))]
+            for r in _few(range(len(self.runs))):
+                styled.append((self.style(first, r) | ({} if self.by_run else ink), self.runs[r]))
         return [(Line2D([], [], linewidth=1.2, **style), label) for style, label in styled]
 
     def axis_label(self, prefix: str, panels: int) -> str:
@@ -94,8 +108,7 @@ def panels_of(
     """The panels that a user's words stand for. A scope stands for the signals wired into it."""
     scopes = run.metadata.get("scopes", {})
     if not signals:
-        usual = ["x" if name == "x_hat" and name not in run else name for name in USUAL]
-        usual = [name for name in usual if name in run]
+        usual = [name for names in USUAL for name in [n for n in names if n in run][:1]]
         signals = list(scopes) or (usual if len(usual) > 2 else list(run)[:MOST_PANELS])
     groups: list[Sequence[Any]] = []
     for wanted in signals:
@@ -116,6 +129,11 @@ def panels_of(
     return panels
 
 
-def _few(count: int) -> list[int]:
-    shown = count if count <= MOST_NAMED else 4
-    return np.linspace(0, count - 1, shown).round().astype(int).tolist()
+def _ever_nonzero(part: Part) -> list[int]:
+    trace = part.picked.trace()
+    return np.array(part.channels)[trace.low.any(axis=0) | trace.high.any(axis=0)].tolist()
+
+
+def _few(indices: Sequence[int]) -> list[int]:
+    shown = len(indices) if len(indices) <= MOST_NAMED else 4
+    return [indices[round(place)] for place in np.linspace(0, len(indices) - 1, shown)]

@@ -20,13 +20,13 @@ from ppdzd_blocks.plot_style import SMALL_FONT, Sheet
 from ppdzd_blocks.result import Result
 from ppdzd_blocks.selection import Channels, end_of, interval, rows_within
 
-OVERSAMPLING = 8  # even samples for each row, since steps are uneven
+OVERSAMPLING = 16  # even samples for each row, since steps are uneven
 PADDING = 4  # which brings the top of a peak within 1% of the true amplitude
-SEGMENT = 2**17  # samples in one transform; a longer window averages several
-FEWEST_ROWS, MOST_VALUES = 16, 2 * 10**7
+SEGMENT = 2**18  # samples in one transform; a longer window averages several
+FEWEST_ROWS, MOST_ROWS, MOST_VALUES = 16, 10**6, 10**7
 DOUBT = 0.25  # of the highest peak: if rows may hide more, no spectrum is drawn
-DEPTH = 1e-4  # of the highest peak: the bottom of the view
-NOTABLE = 0.1  # of the highest peak: by default, the view reaches past the last peak this high
+DEPTH = 1e-3  # of the highest peak: the bottom of the view
+NOTABLE = 0.25  # of the highest peak: by default, the view reaches past the last peak this high
 
 
 class Spectrum(NamedTuple):
@@ -45,10 +45,10 @@ def spectrum(picked: Channels, start: float, stop: float) -> Spectrum:
     advice = 'simulate with points="all"'
     if t.size < FEWEST_ROWS:
         raise ValueError(f"{t.size} rows are too few for a spectrum: widen the window, or {advice}")
-    if trace.mean.size > MOST_VALUES:
+    if t.size > MOST_ROWS + 1 or trace.mean.size > MOST_VALUES:
         raise ValueError(
-            f"a spectrum takes at most {MOST_VALUES:,} rows times channels, not "
-            f"{trace.mean.size:,}: narrow the window, or pick fewer channels"
+            f"{t.size:,} rows of {picked.name} are past a spectrum's limits of {MOST_ROWS:,} rows "
+            f"and {MOST_VALUES:,} values: narrow the window, or pick fewer channels"
         )
     edges, step = np.linspace(start, stop, OVERSAMPLING * (t.size - 1) + 1, retstep=True)
     length = min(edges.size - 1, SEGMENT)

@@ -22,7 +22,7 @@ from ppdzd_blocks.result import Result
 from ppdzd_blocks.selection import end_of, interval, rows_within
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-NEAR = 1.5  # a limit further from the data than this many times its range stays out of view
+NEAR = 1.0  # a limit further from the data than this many times its range stays out of view
 FLAT = 1e-9  # a signal that varies less than this, relatively, is shown as a constant
 
 
@@ -105,16 +105,19 @@ def _draw(
             continue
         for i, (channel, style) in enumerate(zip(channels, styles, strict=True)):
             label = panel.runs[run] if panel.by_run else panel.labels[channel]
-            _draw_channel(axes, shape, i, style | {"linewidth": width, "label": label})
+            opacity = BAND_OPACITY * min(1, 2 / len(panel.runs))
+            _draw_channel(axes, shape, i, style | {"linewidth": width, "label": label}, opacity)
     _draw_limits(axes, panel, drawn, near)
     if times[0] < times[1]:
         axes.set_xlim(times[0] / scale, times[1] / scale)
     return drawn
 
 
-def _draw_channel(axes: Axes, shape: Envelope, i: int, style: dict[str, Any]) -> None:
+def _draw_channel(
+    axes: Axes, shape: Envelope, i: int, style: dict[str, Any], opacity: float
+) -> None:
     low, high, colour = shape.low[:, i], shape.high[:, i], style["color"]
-    face, edge = to_rgba(colour, BAND_OPACITY), to_rgba(colour, 2 * BAND_OPACITY)
+    face, edge = to_rgba(colour, opacity), to_rgba(colour, 2 * opacity)
     axes.fill_between(shape.edges, low, high, facecolor=face, edgecolor=edge, linewidth=0.25)
     drawing = "steps-post" if shape.held else "default"
     marker = "." if shape.t.size == 1 else ""

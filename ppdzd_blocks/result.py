@@ -117,7 +117,7 @@ class Result:
         Args:
             signals: A signal ("x"), some of its channels ("x[0]", "x[0, 2]", "x[1:4]", or by name,
                 "v[node 54]"), a tuple of these to share a panel, or a scope's name. By default the
-                diagram's scopes, else `x_hat`, `f`, `g` and `lambda`, else the first 16 signals.
+                diagram's scopes, else `x_hat`, `f`, `y` or `g`, and `lambda`, else the first 16.
             compare: Runs to overlay, by their labels. Include this one to label it too.
             window: The times (start, stop) to show, in seconds. None stands for either end.
             inset: The times (start, stop) to magnify in the first panel, or such times by signal.
