@@ -1,0 +1,116 @@
+"""What the blocks of the self-tuning loop share. They work once a frame of measurements."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.block import Block
+from ppdzd_blocks.checks import Array, positive_number
+from ppdzd_blocks.kernels import kernel
+
+TINY = 1e-300  # keeps a ratio finite when what it divides by is exactly zero
+SIGNIFICANT = 3.0  # standard errors by which a change must exceed the noise to be believed
+FIRST_MOVE = 0.1  # of the scale: long enough to measure curvature, short enough to undo
+
+
+def hadamard(n: int) -> Array:
+    """A small Hadamard matrix of order above n, whose first column is all ones."""
+    from scipy.linalg import circulant
+    from scipy.linalg import hadamard as sylvester
+
+    order = 1 << n.bit_length()
+    for q in range(n + (3 - n) % 4, order - 1, 4):  # Paley's matrices, of order q + 1 for prime q
+        if all(q % factor for factor in range(2, math.isqrt(q) + 1)):
+            row = np.full(q, -1.0)
+            row[np.arange(1, q) ** 2 % q] = 1
+            return np.block([[np.ones((1, q + 1))], [np.ones((q, 1)), circulant(row)]])
+    return np.array(sylvester(order), dtype=float)
+
+
+def frame_length(n: int) -> int:
+    """The number of measurements that one gradient of n inputs takes."""
+    return 2 * len(hadamard(n))
+
+
+class FrameBlock(Block):
+    """A clocked block whose ports are sized by the plant's n inputs and m constraints.
+
+    A "channel" is f or one of g, so there are k = m + 1. A matrix travels row by row. An output
+    that is worked out from a frame is valid while the block's trigger is 1, at the frame's last
+    sample, and stays on its wire until the next.
+    """
+
+    def __init__(self, period: float, **options: Any) -> None:
+        self.period = positive_number("period", period)
+        super().__init__(**options)
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        ports = {**self.inputs, **self.outputs}
+        sizes = {size: known[port] for port, size in reversed(ports.items()) if port in known}
+        n = sizes.get("n", sizes["n+1"] - 1 if "n+1" in sizes else None)
+        m = sizes.get("m", sizes["k"] - 1 if "k" in sizes else None)
+        rule: dict[int | str, int] = {
+            size: size for size in ports.values() if isinstance(size, int)
+        }
+        if n is not None:
+            rule |= {"n": n, "n+1": n + 1, "n*n": n * n}
+        if m is not None:
+            rule |= {"m": m, "k": m + 1}
+        if n is not None and m is not None:
+            rule["k*n"] = (m + 1) * n
+        return {port: rule[size] for port, size in ports.items() if size in rule}
+
+
+def zeros(**sizes: int) -> dict[str, Array]:
+    """Arrays for `setup`, by name."""
+    return {name: np.zeros(size) for name, size in sizes.items()}
+
+
+@kernel
+def copy(source: Array, target: Array) -> None:
+    for i in range(target.size):
+        target[i] = source[i]
+
+
+@kernel
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@kernel
+def span(slopes: Array, j: int, lengths: Array) -> float:
+    """The size of channel j's gradient, with each input measured in units of `lengths`."""
+    total = 0.0
+    for i in range(lengths.size):
+        total += (slopes[j * lengths.size + i] * lengths[i]) ** 2
+    return math.sqrt(total)
+
+
+@kernel
+def largest_share(move: Array, lengths: Array) -> float:
+    """The largest |move_i| / lengths_i."""
+    largest = 0.0
+    for i in range(move.size):
+        largest = max(largest, abs(move[i]) / lengths[i])
+    return largest
+
+
+@kernel
+def lagrangian_noise(sigma: Array, lam: Array) -> float:
+    """The standard deviation of one measurement of f + lam . g."""
+    total = sigma[0] ** 2
+    for j in range(lam.size):
+        total += (lam[j] * sigma[j + 1]) ** 2
+    return math.sqrt(total)
