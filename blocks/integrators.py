@@ -131,7 +131,7 @@ class ProjectionIntegrator(_SetIntegratorBlock):
         k: The rate in 1/s. It may differ between the channels of a `Box` and between the sets of a
             `ProductSet`, and so may `alpha`.
         alpha: The step inside the projection.
-        x0: The start, in the hard set. It is moved in by the reach. By default, the point nearest 0.
+        x0: The start, in the hard set. It is moved in by the reach. By default, nearest to 0.
     """
 
     def __init__(
@@ -162,7 +162,7 @@ class TangentIntegrator(_SetIntegratorBlock):
 
         y' = k Proj_T(y)(u),  T(y) the tangent cone at y
 
-    A step goes to Proj(y + k dt u), which tends to this as dt falls and stays in the set for any dt.
+    A step goes to Proj(y + k dt u), which tends to this as dt falls and never leaves the set.
 
     Ports:
         u: The direction to move in: -xi for x, mu for the multipliers.
@@ -172,7 +172,7 @@ class TangentIntegrator(_SetIntegratorBlock):
     Args:
         hard_set: Where y stays.
         k: The gain. It may differ between the channels of a `Box` and the sets of a `ProductSet`.
-        x0: The start, in the hard set. It is moved in by the reach. By default, the point nearest 0.
+        x0: The start, in the hard set. It is moved in by the reach. By default, nearest to 0.
     """
 
     def __init__(

@@ -27,7 +27,7 @@ class Polytope(HardSet):
     interior, since the probe moves in every direction: two rows cannot state an equality.
 
     Args:
-        A: A matrix with a row for each face and a column for each channel, of at most 10**7 entries.
+        A: A matrix with a row for each face and a column for each channel: at most 10**7 entries.
         b: One limit for each row, or one for all. A row whose limit is `inf` has no effect.
     """
 

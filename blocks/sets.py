@@ -43,7 +43,7 @@ class HardSet(ABC):
 
     @abstractmethod
     def data(self, n: int) -> ArrayLike:
-        """The numbers that `project` gets in `n` dimensions, with any scratch room that it needs."""
+        """The numbers that `project` gets in `n` dimensions, with any scratch room it needs."""
 
     @abstractmethod
     def shrink(self, reach: Array) -> HardSet:
@@ -125,9 +125,9 @@ class Box(HardSet):
         if np.any(tight := (reach >= room) & (reach > 0)):
             i = int(np.argmax(tight))
             raise DiagramError(
-                f"the hard set has no room to probe: channel {i} spans [{lower[i]:g}, {upper[i]:g}] "
-                f"and the probe's amplitude is {reach[i]:g}. Lower the amplitude below "
-                f"{room[i]:g}, or widen the set"
+                f"the hard set has no room to probe: channel {i} spans [{lower[i]:g}, "
+                f"{upper[i]:g}] and the probe's amplitude is {reach[i]:g}. Lower the amplitude "
+                f"below {room[i]:g}, or widen the set"
             )
         return Box(lower + reach, np.maximum(upper - reach, lower + reach))
 
