@@ -179,7 +179,8 @@ def test_a_ring_of_agents_on_shared_channels_finds_the_optimum():
         Agent(f"a{i}", Box(0, 2), [0], constraints[i], channels=channels[i]) for i in range(8)
     ]
     plant = Plant(lambda x: ((x - 1) ** 2, x + np.roll(x, -1) - 1), 8, 8)
-    loop = decentralized(plant, agents, probe=CodeProbe(2, 0.002, 0.05), gains=GAINS)
+    gains = Gains(k_x=2, k_lambda=2, alpha_x=0.5, alpha_lambda=0.25, eps_g=0.05)
+    loop = decentralized(plant, agents, probe=CodeProbe(2, 0.001, 0.05), gains=gains)
     np.testing.assert_allclose(pz.simulate(loop, 20).mean("x", last=1), 0.5, atol=1e-3)
 
 
