@@ -81,10 +81,30 @@ def _store_both(cost: Any, constraints: Any, f: Array, g: Array, got: Array) -> 
 
 def store_pair(value: Any, f: Array, g: Array, got: Array) -> int:
     """Copy (f, g), or f alone if g is empty. Return a status, with the wrong length in `got`."""
+    if type(value) is tuple and len(value) == 2 and isinstance(value[0], float) and f.size == 1:
+        f[0] = value[0]  # the usual case, in half the time
+        if store(value[1], g) == g.size:
+            return 0
     pair = isinstance(value, tuple | list) and len(value) == 2
     if pair and (g.size or f.size != 2 or value[1] is None or np.ndim(value[1])):
         return _store_both(value[0], value[1], f, g, got)
     return NOT_A_PAIR if g.size else _store_both(value, None, f, g, got)
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a numba type is a pair of numbers or flat arrays."""
+    if not isinstance(value, types.BaseTuple) or len(value) != 2:
+        return False
+    flat = [isinstance(part, types.Array) and part.ndim == 1 for part in value]
+    return flat[1] and (flat[0] or isinstance(value[0], REAL))
+
+
+@overload(store_pair, jit_options={"forceinline": True, "_nrt": False})
+def _store_plain_pair(value, f, g, got):  # type: ignore[no-untyped-def]
+    """The usual case needs no reference counting, which would cost as much as a small plant."""
+    if _is_plain(value):
+        return lambda value, f, g, got: _store_both(value[0], value[1], f, g, got)
+    return None
 
 
 @overload(store_pair, jit_options={"forceinline": True})
@@ -100,6 +120,8 @@ def _store_pair(value, f, g, got):  # type: ignore[no-untyped-def]
             return _store_both(value[0], value[1], f, g, got)
         return NOT_A_PAIR if g.size else _store_both(value, None, f, g, got)
 
+    if _is_plain(value):
+        return None
     if isinstance(value, types.BaseTuple) and len(value) == 2:
         return either if isinstance(value[1], REAL) else pair
     return either if isinstance(value, types.List) else alone

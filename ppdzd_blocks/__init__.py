@@ -13,6 +13,7 @@ from ppdzd_blocks.kernels import kernel
 from ppdzd_blocks.result import Result
 from ppdzd_blocks.signals import SignalInfo
 from ppdzd_blocks.simulation import simulate
+from ppdzd_blocks.sweeps import sweep
 from ppdzd_blocks.timing import Timing
 from ppdzd_blocks.version import __version__
 
@@ -33,4 +34,5 @@ __all__ = [
     "__version__",
     "kernel",
     "simulate",
+    "sweep",
 ]

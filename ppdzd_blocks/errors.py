@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ppdzd_blocks.checks import Array
@@ -40,9 +40,14 @@ class SimulationError(RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `partial` is the run so far, as a `Result`."""
+    """Ctrl-C stopped a run.
 
-    partial: Result | None = None
+    Attributes:
+        partial: The run so far, as a `Result`. From `sweep`, its list, with None for each case that
+            had not finished.
+    """
+
+    partial: Any = None
 
 
 def choices(wrong: object, names: Iterable[str]) -> str:

@@ -71,15 +71,20 @@ def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
 
 
 def parameters(thing: object, depth: int = 0) -> dict[str, Any]:
-    """The constructor's arguments that an object keeps as attributes, in a form that JSON holds."""
+    """`kept_arguments` in a form that JSON holds."""
+    return {name: _plain(value, depth) for name, value in kept_arguments(thing).items()}
+
+
+def kept_arguments(thing: Any) -> dict[str, Any]:
+    """The constructor's arguments that an object keeps as attributes."""
     if isinstance(thing, bdsim.Block) and compat.is_stock(type(thing)):
-        found = thing.parameters()
-    else:
-        code = getattr(type(thing).__init__, "__code__", None)
-        names = code.co_varnames[1 : _argument_count(code)] if code else ()
-        found = {name: getattr(thing, name) for name in names if hasattr(thing, name)}
-        found.pop("name" if isinstance(thing, bdsim.Block) else "", None)
-    return {name: _plain(value, depth) for name, value in found.items()}
+        return thing.parameters()
+    code = getattr(type(thing).__init__, "__code__", None)
+    names = code.co_varnames[1 : _argument_count(code)] if code else ()
+    own = ("name", "bd") if isinstance(thing, bdsim.Block) else ()
+    return {
+        name: getattr(thing, name) for name in names if name not in own and hasattr(thing, name)
+    }
 
 
 def _argument_count(code: Any) -> int:

@@ -90,6 +90,7 @@ def arguments(function: Kernel | None) -> tuple[str, ...]:
     return tuple(code.co_varnames[bound : code.co_argcount])
 
 
+@functools.lru_cache(maxsize=1024)
 def fingerprint(function: Kernel) -> str | None:
     """A digest of all the source that a kernel can reach, or None if some of it is the user's."""
     digest = hashlib.sha256()

@@ -13,7 +13,8 @@ from ppdzd_blocks.engine.delays import reserve_history
 from ppdzd_blocks.engine.driver import Driver
 from ppdzd_blocks.engine.grid import Grid
 from ppdzd_blocks.engine.layout import Layout
-from ppdzd_blocks.engine.machine import STAGES, Machine
+from ppdzd_blocks.engine.machine import Machine
+from ppdzd_blocks.engine.methods import STAGES
 from ppdzd_blocks.engine.program import build_program
 from ppdzd_blocks.engine.recorder import Recorder, count_rows
 from ppdzd_blocks.errors import DiagramError, Interrupted, SimulationError, choices
@@ -114,8 +115,7 @@ def _run(
     reserve_history(schedule, grid.steps_within)
     layout = Layout(schedule, pins.values(), share=compiled)
     program = build_program(layout) if compiled else Interpreter(layout).program()
-    columns = {name: layout.columns(pin) for name, pin in pins.items()}
-    recorder = Recorder(columns, rows, T, grid.most_steps)
+    recorder = Recorder(layout, pins, rows, T, grid.most_steps)
     machine = Machine(layout, program, settings["method"], recorder)
     driver = Driver(machine, grid)
 

@@ -8,6 +8,7 @@ import os
 import sys
 import threading
 import types
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,24 @@ from typing import Any
 import numba
 import platformdirs
 
-from ppdzd_blocks.engine import native
+from ppdzd_blocks.engine import loop, native
 from ppdzd_blocks.files import atomic
 from ppdzd_blocks.kernels import Kernel, fingerprint, status
 
+# A cfunc swallows exceptions, hence the `try`. numba is very slow to compile much inside one.
+_TEMPLATE = """\
+@inline
+def body(b, a):
+    {body}
+
+def entry(b, a):
+    try:
+        return body(b, a)
+    except Exception:
+        return {raised}
+"""
 _LOCK = threading.RLock()
+_LOADED: dict[Path | None, Any] = {}
 
 
 def cache_folder() -> Path:
@@ -27,27 +41,39 @@ def cache_folder() -> Path:
     return Path(os.environ.get("PPDZD_CACHE_DIR") or platformdirs.user_cache_dir("ppdzd-blocks"))
 
 
-def compile_entry(source: str, kernels: Mapping[str, Kernel]) -> Any:
-    """Compile the function `entry` of `source`, which may use `kernels`, to the table's signature.
+def is_cached(body: list[str], kernels: Mapping[str, Kernel]) -> bool:
+    """Whether `compile_entry` has been through this before, in any process."""
+    path = _path(_source(body), kernels)
+    return path is not None and (path in _LOADED or os.path.exists(path))
+
+
+def compile_entry(body: list[str], kernels: Mapping[str, Kernel]) -> Any:
+    """Compile lines that use the buffer `b`, the arguments `a` and `kernels` into a table entry.
 
     numba's own cache misses a change in a function called from another file. So the source goes
     into a file named after every source that it reaches, and numba caches that file. Code that
     reaches a user's function is never cached on disk: its globals might have changed.
     """
+    source = _source(body)
     with _LOCK:
         path = _path(source, kernels)
-        if path and path.stem in sys.modules:
-            return sys.modules[path.stem].compiled
+        if path in _LOADED:
+            return _LOADED[path]
         if path:
             try:
                 if not path.exists():
                     path.parent.mkdir(parents=True, exist_ok=True)
                     with atomic(path) as file:
                         file.write(source.encode())
-                return _build(source, kernels, path)
+                return _LOADED.setdefault(path, _build(source, kernels, path))
             except Exception:  # a read-only, full or damaged cache costs time, not the run
                 sys.modules.pop(path.stem, None)
-        return _build(source, kernels, None)
+        entry = _build(source, kernels, None)
+        return _LOADED.setdefault(path, entry) if path else entry
+
+
+def _source(body: list[str]) -> str:
+    return _TEMPLATE.format(body="\n    ".join(body), raised=native.RAISED)
 
 
 def _path(source: str, kernels: Mapping[str, Kernel]) -> Path | None:
@@ -60,15 +86,17 @@ def _path(source: str, kernels: Mapping[str, Kernel]) -> Path | None:
 
 @functools.cache
 def _toolchain() -> str:
-    return numba.__version__ + f"{fingerprint(status)}" + Path(native.__file__).read_text("utf-8")
+    sources = [Path(module.__file__ or "").read_text("utf-8") for module in (loop, native)]
+    return "".join([numba.__version__, str(fingerprint(status)), *sources])
 
 
 def _build(source: str, kernels: Mapping[str, Kernel], path: Path | None) -> Any:
-    module: Any = types.ModuleType(path.stem if path else "ppdzd_entry")
-    vars(module).update(kernels, carray=numba.carray, shifted=native.shifted, status=status)
+    module: Any = types.ModuleType(path.stem if path else f"ppdzd_{uuid.uuid4().hex}")
+    vars(module).update(
+        kernels, inline=loop.inline, call=loop.call, view=native.view, status=status
+    )
     if path:
         sys.modules[path.stem] = module  # numba finds a cached function's globals by module name
     exec(compile(source, str(path or "<ppdzd entry>"), "exec"), vars(module))
     compiler = numba.cfunc(native.SIGNATURE, cache=path is not None, error_model="numpy")
-    module.compiled = compiler(module.entry)
-    return module.compiled
+    return compiler(module.entry)

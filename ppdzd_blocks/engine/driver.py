@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,9 @@ from ppdzd_blocks.engine.machine import Machine
 BURST_SECONDS = 0.05
 BATCH = 16_384  # step times made at once
 QUIET_SECONDS = 2.0  # a run shorter than this shows no bar unless asked to
+
+# Ctrl-C reaches only the main thread, so a run in another one stops when this event is set.
+STOP: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 
 def progress_bar(wanted: bool | None, **options: Any) -> Any:
@@ -42,9 +47,11 @@ class Driver:
         layout = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} s [{elapsed}<{remaining}]"
         bar = progress_bar(progress, total=T, bar_format=layout)
         self._grid.fill(times[1:])
-        burst, finished = 1, False
+        burst, finished, stopped = 1, False, STOP.get()
         try:
             while not finished:
+                if stopped is not None and stopped.is_set():
+                    raise KeyboardInterrupt
                 if cursor[loop.NEXT] == times.size - 1:
                     times[0] = times[-1]
                     cursor[loop.NEXT] = 0
@@ -54,6 +61,8 @@ class Driver:
                 finished = machine.advance(times, stop)
                 rate = (stop - first) / max(time.perf_counter() - began, 1e-9)
                 burst = max(1, min(int(rate * BURST_SECONDS), 8 * burst))
+                if not finished:
+                    machine.speed_up()
                 if bar is not None:
                     bar.update(self.now - bar.n)
         finally:

@@ -8,30 +8,32 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ppdzd_blocks.checks import Array
+from ppdzd_blocks.engine import loop
 from ppdzd_blocks.engine.cache import compile_entry
 from ppdzd_blocks.engine.native import RAISED
-from ppdzd_blocks.kernels import Kernel, arguments
+from ppdzd_blocks.kernels import Kernel, arguments, fingerprint
 
-TIMES = {"t": 0, "dt": 1, "t_mid": 2}  # where the buffer holds these numbers
+TIMES = {"t": loop.NOW, "dt": loop.DT, "t_mid": loop.T_MID}  # where the buffer holds these numbers
 
-_ENTRY = """\
-def entry(b, a):
-    try:
-        return status(kernel({arguments}))
-    except Exception:
-        return {raised}
-"""
+
+def compiled_entry(kernel: Kernel, sizes: Sequence[int]) -> Any:
+    """A `numba.cfunc` that unpacks a table row and calls the kernel.
+
+    One of ours serves all sizes, from the disk cache. A user's must be compiled in this process
+    anyway and is never fused, so it gets its sizes as constants.
+    """
+    return _entry(kernel, None if fingerprint(kernel) else tuple(sizes))
 
 
 @functools.lru_cache(maxsize=1024)
-def compiled_entry(kernel: Kernel) -> Any:
-    """A `numba.cfunc` that unpacks a table row and calls the kernel."""
+def _entry(kernel: Kernel, sizes: tuple[int, ...] | None) -> Any:
+    names = arguments(kernel)
+    lengths = sizes or [f"a[{2 * i + 1}]" for i in range(len(names))]
     unpacked = [
-        f"b[{TIMES[name]}]" if name in TIMES else f"carray(shifted(b, a[{2 * i}]), a[{2 * i + 1}])"
-        for i, name in enumerate(arguments(kernel))
+        f"b[{TIMES[name]}]" if name in TIMES else f"view(b, a[{2 * i}], {lengths[i]})"
+        for i, name in enumerate(names)
     ]
-    source = _ENTRY.format(arguments=", ".join(unpacked), raised=RAISED)
-    return compile_entry(source, {"kernel": kernel})
+    return compile_entry([f"return status(kernel({', '.join(unpacked)}))"], {"kernel": kernel})
 
 
 class Callback:

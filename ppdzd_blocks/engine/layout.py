@@ -13,7 +13,7 @@ from ppdzd_blocks.checks import Array
 from ppdzd_blocks.netlist import Pin
 from ppdzd_blocks.schedule import Schedule, Task
 
-HEADER = 4  # t, dt, t_mid, and one spare
+HEADER = 4  # t, dt, t_mid and the stage
 
 
 class Span(NamedTuple):
@@ -28,7 +28,9 @@ class Span(NamedTuple):
 class Layout:
     """The buffer: times, continuous states, recorded wires, other wires, rates, and the rest.
 
-    With `share`, an output that is a view of an input or of a continuous state takes no room.
+    `recorded` is one stretch that holds every recorded channel, and `running` its extremes and
+    integral over the current row. With `share`, an output that is a view of an input or of a
+    continuous state takes no room.
     """
 
     def __init__(self, schedule: Schedule, recorded: Collection[Pin], *, share: bool) -> None:
@@ -66,7 +68,13 @@ class Layout:
                 [self._root(task.name, n)[0] for n in (*task.arrays, *unwired, *joined)]
             )
 
-        self.buffer = np.zeros(self._end + HEADER)
+        places = np.concatenate([np.zeros(0, dtype=np.int64), *map(self.columns, recorded)])
+        first = int(places.min()) if places.size else HEADER
+        self.recorded = Span(first, int(places.max(initial=first - 1)) + 1 - first)
+        self.running = self._place(("", "running"), 3 * self.recorded.size)
+        self.step_start = self._place(("", "start"), self.states.size)
+
+        self.buffer = np.zeros(self._end)
         for task in tasks:
             for name, value in {**task.arrays, **task.constants}.items():
                 self.array(task, name)[:] = value
@@ -115,9 +123,10 @@ class Layout:
             return sum(task.setup.widths[port] for port in task.form.inputs)
         return task.setup.widths[name] if name in task.setup.widths else task.arrays[name].size
 
-    def _place(self, key: tuple[str, str], size: int) -> None:
-        self._spans[key] = Span(self._end, size)
+    def _place(self, key: tuple[str, str], size: int) -> Span:
+        span = self._spans[key] = Span(self._end, size)
         self._end += size
+        return span
 
     def _place_all(self, keys: list[tuple[str, str]]) -> Span:
         start = self._end

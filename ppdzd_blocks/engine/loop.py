@@ -21,12 +21,13 @@ Ints = NDArray[np.int64]
 inline = register_jitable(error_model="numpy", forceinline=True)
 
 SAME_TIME = 1e-12  # two times closer than this, relatively, are one
-TINY = 1e-200  # states below this become zero, since subnormal arithmetic is slow
 
 # Why `advance` returned.
-PAUSED, FINISHED, ROWS_FULL, FAILED, NOT_FINITE = range(5)
-# The entries of `plan`: places in the buffer, then where each part of the table ends.
-STATES, N_STATES, RATES, N_CHECKED, RECORDED, EARLY, REFRESH, LATE, STAGES = range(9)
+PAUSED, FINISHED, ROWS_FULL, FAILED = range(4)
+# The first entries of the buffer.
+NOW, DT, T_MID, STAGE = range(4)
+# The entries of `plan`: where each part of the table ends, and where the recorded wires start.
+EARLY, REFRESH, LATE, COMMIT, RECORDED, STAGES = range(6)
 # The entries of `cursor`: the next step's place in `times`, counts, and the call that failed.
 NEXT, STEPS, ROWS, CAPACITY, CALL, STATUS = range(6)
 # The entries of `marks`. A row starts when floor(t SCALE) changes; at every step if SCALE is 0.
@@ -36,14 +37,8 @@ A, B, C, K, FIRST, LAST, SAMPLES, DUE = range(8)
 # The layers of `rows` and `running`.
 LOW, HIGH, TOTAL, VALUE = range(4)
 
-# Shu and Osher's third-order method. Each stage takes an Euler step from its own time, and keeps
-# this share of it against the state at the step's start: so every stage is a convex combination.
-STAGE_TIME = (0.0, 1.0, 0.5)
-STAGE_SHARE = (1.0, 1 / 4, 2 / 3)
-STAGE_WEIGHT = (1 / 6, 1 / 6, 2 / 3)
 
-
-def _typed_call(typing: Any, address: Any, buffer: Any, arguments: Any) -> Any:
+def _call(typing: Any, address: Any, buffer: Any, arguments: Any) -> Any:
     """Call the table entry at an address, with two more addresses for its pointers."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -55,13 +50,13 @@ def _typed_call(typing: Any, address: Any, buffer: Any, arguments: Any) -> Any:
     return types.int32(types.int64, types.int64, types.int64), generate
 
 
-_call: Any = intrinsic(_typed_call)
+call: Any = intrinsic(_call)
 
 
 @inline
 def _walk(base: int, table: Ints, first: int, last: int, cursor: Ints) -> bool:
     for row in range(np.uint64(first), np.uint64(last)):
-        status = _call(table[row, 0], base, table[row, 1])
+        status = call(table[row, 0], base, table[row, 1])
         if status:
             cursor[CALL], cursor[STATUS] = row, status
             return False
@@ -72,14 +67,6 @@ def _walk(base: int, table: Ints, first: int, last: int, cursor: Ints) -> bool:
 def walk(buffer: Array, table: Ints, first: int, last: int, cursor: Ints) -> bool:
     """Make the calls `first` to `last`. False if one failed."""
     return _walk(buffer.ctypes.data, table, first, last, cursor)
-
-
-@inline
-def _all_finite(values: Array) -> bool:
-    bad = False
-    for i in range(values.size):
-        bad |= not abs(values[i]) < math.inf
-    return not bad
 
 
 @inline
@@ -100,9 +87,9 @@ def close_row(running: Array, rows: Array, columns: Ints, row: int) -> None:
 
 
 @inline
-def _open_row(recorded: Array, rows: Array, columns: Ints, row: int) -> None:
+def _open_row(buffer: Array, first: int, rows: Array, columns: Ints, row: int) -> None:
     for i in range(columns.size):
-        value = recorded[columns[i]]
+        value = buffer[first + columns[i]]
         rows[VALUE, row, i] = rows[LOW, row, i] = rows[HIGH, row, i] = value
         rows[TOTAL, row, i] = 0.0
 
@@ -139,7 +126,6 @@ def advance(
     table: Ints,
     plan: Ints,
     clocks: Array,
-    start: Array,
     times: Array,
     stop: int,
     cursor: Ints,
@@ -151,69 +137,45 @@ def advance(
 ) -> int:
     """Take the steps from times[cursor[NEXT]] to times[stop], and record them."""
     base = buffer.ctypes.data
-    states = buffer[plan[STATES] : plan[STATES] + plan[N_STATES]]
-    rates = buffer[plan[RATES] : plan[RATES] + plan[N_STATES]]
-    checked = buffer[plan[STATES] : plan[STATES] + plan[N_CHECKED]]
-    recorded = buffer[plan[RECORDED] : plan[RECORDED] + running.shape[1]]
-    low, high, total = running[LOW], running[HIGH], running[TOTAL]
-    stages = plan[STAGES]
+    early, refresh, late, commit = plan[EARLY], plan[REFRESH], plan[LATE], plan[COMMIT]
+    stages, end, scale = plan[STAGES], marks[END], marks[SCALE]
 
-    for k in range(cursor[NEXT], stop):
-        t, dt = times[k], times[k + 1] - times[k]
-        last = t >= marks[END]
-        cell = np.floor(t * marks[SCALE])
-        new_row = rows.shape[1] > 0 and (cell != marks[CELL] or marks[SCALE] == 0 or last)
+    for k in range(np.uint64(cursor[NEXT]), np.uint64(stop)):
+        t, after = times[k], times[k + np.uint64(1)]
+        dt, cell = after - t, np.floor(t * scale)
+        new_row = rows.shape[1] > 0 and (cell != marks[CELL] or scale == 0 or t >= end)
         if new_row:
             _close_row(running, rows, columns, cursor[ROWS] - 1)
             if cursor[ROWS] == cursor[CAPACITY]:
                 return ROWS_FULL
-        buffer[1], buffer[2] = dt, t + 0.5 * dt
+        buffer[DT], buffer[T_MID] = dt, t + 0.5 * dt
         due = False
         for c in range(clocks.shape[0]):
             due |= clocks[c, DUE] != 0
 
         for stage in range(stages):
-            buffer[0] = times[k + 1] if stage == 1 else t + STAGE_TIME[stage] * dt
-            if not _walk(base, table, 0, plan[EARLY], cursor):
+            buffer[NOW] = t if stage == 0 else after if stage == 1 else t + 0.5 * dt
+            buffer[STAGE] = stage
+            if not _walk(base, table, 0, early, cursor):
                 return FAILED
             if due and stage == 0 and not _sample(base, table, plan, clocks, cursor):
                 return FAILED
-            if not _walk(base, table, plan[REFRESH], plan[LATE], cursor):
+            if not _walk(base, table, refresh, late, cursor):
                 return FAILED
-            if not _all_finite(checked):
-                return NOT_FINITE
-
-            weight = dt if stages == 1 else STAGE_WEIGHT[stage] * dt
-            if stage == 0:
-                if new_row:
-                    _open_row(recorded, rows, columns, cursor[ROWS])
-                    row_times[cursor[ROWS]], marks[CELL] = t, cell
-                    cursor[ROWS] += 1
-                if last:
-                    return FINISHED
-                for i in range(recorded.size):
-                    value = recorded[i]
-                    low[i] = value if value < low[i] else low[i]
-                    high[i] = value if value > high[i] else high[i]
-                    total[i] += weight * value
-            else:
-                for i in range(recorded.size):
-                    total[i] += weight * recorded[i]
-
-            if stage == stages - 1 and not _tick(base, table, clocks, times[k + 1], cursor):
+            if new_row and stage == 0:
+                _open_row(buffer, plan[RECORDED], rows, columns, cursor[ROWS])
+                row_times[cursor[ROWS]], marks[CELL] = t, cell
+                cursor[ROWS] += 1
+            if t >= end:
+                return FINISHED
+            if (
+                clocks.size
+                and stage == stages - 1
+                and not _tick(base, table, clocks, after, cursor)
+            ):
                 return FAILED
-            if stage == 0:
-                if stages > 1:
-                    for i in range(states.size):
-                        start[i] = states[i]
-                for i in range(states.size):
-                    value = states[i] + dt * rates[i]
-                    states[i] = 0.0 if abs(value) < TINY else value
-            else:
-                for i in range(states.size):
-                    value = start[i] + STAGE_SHARE[stage] * (states[i] + dt * rates[i] - start[i])
-                    states[i] = 0.0 if abs(value) < TINY else value
-        cursor[NEXT] = k + 1
+            _walk(base, table, late, commit, cursor)
+        cursor[NEXT] += 1
         cursor[STEPS] += 1
     return PAUSED
 

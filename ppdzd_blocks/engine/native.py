@@ -13,10 +13,16 @@ RAISED = -1  # the status of a kernel that raised an exception
 
 
 @intrinsic
-def shifted(typing: Any, pointer: Any, offset: Any) -> Any:
-    """pointer + offset."""
+def view(typing: Any, buffer: Any, start: Any, size: Any) -> Any:
+    """Part of the buffer as an array that owns nothing, so that it is never reference-counted."""
+    kind = types.float64[::1]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.gep(values[0], [values[1]], inbounds=True)
+        array, item = context.make_array(kind)(context, builder), values[2].type(8)
+        data = builder.gep(values[0], [values[1]], inbounds=True)
+        context.populate_array(
+            array, data=data, shape=[values[2]], strides=[item], itemsize=item, meminfo=None
+        )
+        return array._getvalue()
 
-    return pointer(pointer, types.int64), generate
+    return kind(buffer, types.intp, types.intp), generate

@@ -9,7 +9,9 @@ import numpy as np
 
 from ppdzd_blocks.checks import Array
 from ppdzd_blocks.engine import loop
+from ppdzd_blocks.engine.layout import Layout
 from ppdzd_blocks.errors import DiagramError
+from ppdzd_blocks.netlist import Pin
 from ppdzd_blocks.result import Trace
 
 MAX_ROWS = 10**7
@@ -34,16 +36,16 @@ def count_rows(points: int | None, most_steps: float, channels: int) -> int:
 
 
 class Recorder:
-    """Holds the arrays that the loop records into. `columns` are places in the buffer."""
+    """Holds the arrays that the loop records into."""
 
     def __init__(
-        self, columns: Mapping[str, loop.Ints], rows: int, T: float, most_steps: float
+        self, layout: Layout, pins: Mapping[str, Pin], rows: int, T: float, most_steps: float
     ) -> None:
+        columns = {name: layout.columns(pin) for name, pin in pins.items()}
         self._widths = {name: places.size for name, places in columns.items()}
         every = np.concatenate([np.zeros(0, dtype=np.int64), *columns.values()])
-        self.first = int(every.min()) if every.size else 0
-        self.columns = every - self.first
-        self.running = np.zeros((3, int(self.columns.max(initial=-1)) + 1))
+        self.columns = every - layout.recorded.start
+        self.running = layout.buffer[layout.running.start : layout.running.stop].reshape(3, -1)
         self.times = np.empty(rows)
         self.rows = np.empty((4, rows, every.size))
         self.marks = np.array([T, 0.0, -1.0])

@@ -14,9 +14,10 @@ from ppdzd_blocks.engine import loop
 from ppdzd_blocks.engine.delays import reserve_history
 from ppdzd_blocks.engine.grid import longest_step
 from ppdzd_blocks.engine.layout import Layout
-from ppdzd_blocks.engine.machine import Machine, Table
+from ppdzd_blocks.engine.machine import Machine
 from ppdzd_blocks.engine.program import build_program, clocked, reachable
 from ppdzd_blocks.engine.recorder import Recorder
+from ppdzd_blocks.engine.table import Table
 from ppdzd_blocks.errors import DiagramError
 from ppdzd_blocks.netlist import Netlist
 from ppdzd_blocks.schedule import Schedule
@@ -48,7 +49,7 @@ class Stepper:
         calls = list(zip(names, program.early, strict=True))
         self._before = Table(layout, [call for name, call in calls if name in needed])
         program.early = [call for name, call in calls if name not in {*needed, outside}]
-        self._machine = Machine(layout, program, "euler", Recorder({}, 0, math.inf, 0))
+        self._machine = Machine(layout, program, "euler", Recorder(layout, {}, 0, math.inf, 0))
         self._times = np.zeros(2)
         self._prepared = False
 

@@ -179,6 +179,7 @@ class DeMux(StockForm):
         return {port: View("u", i) for i, port in enumerate(self.outputs)}
 
     @staticmethod
+    @kernel
     def evaluate(u: Array) -> None:
         """Every output is a view; naming `u` here declares the feedthrough."""
 

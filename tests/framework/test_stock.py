@@ -6,7 +6,7 @@ import pytest
 from bdsim import blocks
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.engine import machine
+from ppdzd_blocks.engine import table
 
 
 def sine(d, freq=0.7):
@@ -106,7 +106,7 @@ def test_the_common_blocks_never_call_back(name, monkeypatch):
         def __init__(self, kernel, *rest):
             pytest.fail(f"{kernel} is not compiled")
 
-    monkeypatch.setattr(machine, "Callback", Refused)
+    monkeypatch.setattr(table, "Callback", Refused)
     assert pz.simulate(diagram(COMPILED[name]), 1).t[-1] == 1
 
 

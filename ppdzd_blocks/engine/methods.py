@@ -1,0 +1,88 @@
+"""What ends each stage of a step: the check, the recording and the move, as kernels of the table.
+
+"ssprk3" is the third-order method of Shu and Osher. Each stage takes an Euler step, from t, t + dt
+and t + dt/2 in turn, and keeps a share of it against the state at the step's start. So every stage
+is a convex combination of Euler steps, and stays in any convex set that those stay in.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ppdzd_blocks.checks import Array
+from ppdzd_blocks.engine import loop
+from ppdzd_blocks.engine.layout import Layout, Span
+from ppdzd_blocks.engine.program import Call
+from ppdzd_blocks.kernels import kernel
+
+STAGES = {"euler": 1, "ssprk3": 3}
+SHARES = (1.0, 1 / 4, 2 / 3)
+WEIGHTS = (1 / 6, 1 / 6, 2 / 3)
+TINY = 1e-200  # states below this become zero, since subnormal arithmetic is slow
+
+
+@kernel
+def _check(values: Array) -> int:
+    bad = 0
+    for i in range(values.size):
+        bad |= not abs(values[i]) < math.inf
+    return bad
+
+
+@kernel
+def _record(weight: float, recorded: Array, low: Array, high: Array, total: Array) -> None:
+    for i in range(recorded.size):
+        value = recorded[i]
+        low[i] = value if value < low[i] else low[i]
+        high[i] = value if value > high[i] else high[i]
+        total[i] += weight * value
+
+
+@kernel
+def _euler(
+    dt: float, recorded: Array, low: Array, high: Array, total: Array, states: Array, rates: Array
+) -> None:
+    _record(dt, recorded, low, high, total)
+    for i in range(states.size):
+        value = states[i] + dt * rates[i]
+        states[i] = 0.0 if abs(value) < TINY else value
+
+
+@kernel
+def _ssprk3(
+    dt: float,
+    recorded: Array,
+    low: Array,
+    high: Array,
+    total: Array,
+    states: Array,
+    rates: Array,
+    start: Array,
+    stage: Array,
+) -> None:
+    weight, share = WEIGHTS[int(stage[0])] * dt, SHARES[int(stage[0])]
+    if stage[0] == 0:
+        _record(weight, recorded, low, high, total)
+        for i in range(states.size):
+            start[i] = states[i]
+    else:
+        for i in range(recorded.size):
+            total[i] += weight * recorded[i]
+    for i in range(states.size):
+        value = start[i] + share * (states[i] - start[i] + dt * rates[i])
+        states[i] = 0.0 if abs(value) < TINY else value
+
+
+def check_call(layout: Layout) -> Call:
+    """The call that fails if a wire or a continuous state is not finite."""
+    return Call(None, _check, (Span(layout.states.start, layout.states.size + layout.wires.size),))
+
+
+def commit_call(layout: Layout, stages: int) -> Call:
+    """The call that records a stage and moves the states."""
+    size = layout.recorded.size
+    running = [Span(layout.running.start + i * size, size) for i in range(3)]
+    spans = (Span(loop.DT, 1), layout.recorded, *running, layout.states, layout.rates)
+    if stages == 1:
+        return Call(None, _euler, spans)
+    return Call(None, _ssprk3, (*spans, layout.step_start, Span(loop.STAGE, 1)))

@@ -1,0 +1,70 @@
+"""Calls as a table of addresses, and what to say when one of them fails."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba.core.errors import NumbaError
+
+from ppdzd_blocks.checks import Array
+from ppdzd_blocks.engine.entries import TIMES, Callback, compiled_entry
+from ppdzd_blocks.engine.failure import failure
+from ppdzd_blocks.engine.layout import Layout
+from ppdzd_blocks.engine.native import RAISED
+from ppdzd_blocks.engine.program import Call
+from ppdzd_blocks.errors import DiagramError
+from ppdzd_blocks.kernels import arguments, compiles
+
+
+class Table:
+    """Calls as rows (address of the entry, address of its arguments)."""
+
+    def __init__(self, layout: Layout, calls: list[Call]) -> None:
+        self.layout, self.calls = layout, calls
+        self._entries = [self._entry(call) for call in calls]
+        spans = [span for call in calls for span in call.spans]
+        self._arguments = np.array([*spans, (0, 0)], dtype=np.int64)
+        starts = np.cumsum([0] + [len(call.spans) for call in calls])[:-1]
+        self.rows = np.zeros((len(calls), 2), dtype=np.int64)
+        self.rows[:, 0] = [entry.address for entry in self._entries]
+        self.rows[:, 1] = self._arguments.ctypes.data + starts * self._arguments.strides[0]
+
+    def error(self, row: int, status: int) -> BaseException:
+        """The exception for a call that returned a status."""
+        call, entry = self.calls[row], self._entries[row]
+        if status != RAISED:
+            return failure(self.layout, call.task, status=status)
+        cause = entry.error if isinstance(entry, Callback) else self._replay(call)
+        return (
+            failure(self.layout, call.task, cause=cause) if isinstance(cause, Exception) else cause
+        )
+
+    def _values(self, call: Call) -> list[Array]:
+        values = [self.layout.buffer[span.start : span.stop] for span in call.spans]
+        for name, value in zip(arguments(call.kernel), values, strict=False):
+            if call.task and (name in call.task.form.inputs or name == "joined"):
+                value.flags.writeable = False
+        return values
+
+    def _entry(self, call: Call) -> Any:
+        if not compiles(call.kernel):
+            return Callback(call.kernel, self._values(call), self.layout.buffer)
+        try:
+            return compiled_entry(call.kernel, [span.size for span in call.spans])
+        except (NumbaError, TypeError) as error:
+            raise DiagramError(
+                f"numba cannot compile {call.task.name if call.task else 'the diagram'} for flat "
+                "float64 arrays: mend what it reports below, or use a plain Python function\n"
+                f"{error}"
+            ) from error
+
+    def _replay(self, call: Call) -> Exception:
+        """Compiled code cannot hand over its exception, so make the same call from Python."""
+        named = zip(arguments(call.kernel), self._values(call), strict=True)
+        try:
+            with np.errstate(all="ignore"):
+                call.kernel(*(value[0] if name in TIMES else value for name, value in named))
+        except Exception as error:
+            return error
+        return RuntimeError("compiled code raised an exception, and did not when called again")

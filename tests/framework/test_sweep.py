@@ -1,0 +1,135 @@
+"""Sweeps: order, seeds, failures, executors and resuming."""
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import ppdzd_blocks as pz
+from ppdzd_blocks.blocks import LowPass, Noise, Plant
+
+CASES = [{"tau": tau} for tau in (0.5, 1.0, 1.0, 2.0)]
+
+
+@pytest.fixture
+def build():
+    def noisy_lag(tau):  # local, as in a notebook: no worker can import it
+        d = pz.Diagram()
+        one = d.CONSTANT(1)
+        one >> d.add(LowPass(tau), "y")
+        one >> d.add(Noise(1.0, 0.001), "noisy")
+        return d
+
+    return noisy_lag
+
+
+def assert_same(first, second):
+    for a, b in zip(first, second, strict=True):
+        np.testing.assert_array_equal(a["y"], b["y"])
+        np.testing.assert_array_equal(a["noisy"], b["noisy"])
+
+
+def test_results_come_in_order_and_each_case_has_its_own_seed(build):
+    runs = pz.sweep(build, CASES, 1, method="ssprk3")
+    for run, case in zip(runs, CASES, strict=True):
+        assert run["y"][-1, 0] == pytest.approx(1 - np.exp(-1 / case["tau"]))
+    assert not np.array_equal(runs[1]["noisy"], runs[2]["noisy"])
+    alone = pz.simulate(build(**CASES[2]), 1, method="ssprk3", seed=runs[2].metadata["seed"])
+    assert_same([alone], runs[2:3])
+    assert not np.array_equal(pz.sweep(build, CASES, 1, seed=1)[0]["noisy"], runs[0]["noisy"])
+
+
+def test_one_thread_and_a_dask_cluster_give_the_same(build):
+    from dask.distributed import Client, LocalCluster
+
+    expected = pz.sweep(build, CASES, 1)
+    with ThreadPoolExecutor(1) as one:
+        assert_same(pz.sweep(build, CASES, 1, executor=one), expected)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        assert_same(pz.sweep(build, CASES, 1, executor=client), expected)
+
+
+def plain(fn):
+    d = pz.Diagram()
+    d.signals(f=(d.TIME() >> d.add(Plant(fn, 1, 0), "plant")).f)
+    return d
+
+
+@pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="needs two cores")
+def test_plain_plants_run_in_processes_and_a_failure_keeps_its_place():
+    def build(limit):
+        return plain(lambda x: os.getpid() if x[0] <= 1 / limit else np.nan)
+
+    with pytest.warns(RuntimeWarning, match=r"2 of 4 cases failed.*\[1, 2\]"):
+        runs = pz.sweep(build, [{"limit": limit} for limit in (1, 2, 0.5j, 0.5)], 1, dt=0.25)
+    assert os.getpid() not in (runs[0]["f"][0, 0], runs[3]["f"][0, 0])
+    assert (runs[1].block, runs[1].time, runs[1].partial.t.tolist()) == (
+        "plant",
+        0.75,
+        [0, 0.25, 0.5],
+    )
+    assert isinstance(runs[2], pz.SimulationError)
+
+
+def test_a_plant_that_cannot_leave_the_process_still_runs():
+    lock = threading.Lock()
+    runs = pz.sweep(lambda: plain(lambda x: lock.locked()), [{}, {}], 1, dt=1)
+    assert [run["f"][-1, 0] for run in runs] == [0, 0]
+
+
+def test_a_case_that_does_not_build_is_reported(build):
+    with pytest.warns(RuntimeWarning, match="tau is -1"):
+        runs = pz.sweep(build, [{"tau": -1}, {"tau": 1}, {"tua": 1}], 1)
+    assert [type(run) for run in runs] == [pz.DiagramError, pz.Result, pz.DiagramError]
+    assert "tua" in str(runs[2])
+
+
+def test_an_interrupted_sweep_resumes_and_never_reuses_a_stale_result(tmp_path):
+    ran, stop_at = [], [2]
+
+    def make(gain):
+        def build(k):
+            def measure(x):
+                if k in stop_at:
+                    raise KeyboardInterrupt
+                ran.append(k)
+                return gain * k
+
+            return plain(measure)
+
+        return build
+
+    def run(gain):
+        ran.clear()
+        with ThreadPoolExecutor(1) as one:
+            cases = [{"k": k} for k in range(3)]
+            runs = pz.sweep(make(gain), cases, 1, dt=1, executor=one, folder=tmp_path / "runs")
+        return [run["f"][-1, 0] for run in runs], sorted(set(ran))
+
+    with pytest.raises(pz.Interrupted, match="2 of 3") as caught:
+        run(1)
+    assert caught.value.partial[2] is None
+    stop_at.clear()
+    assert run(1) == ([0, 1, 2], [2])
+    next((tmp_path / "runs").glob("case-00001-*")).write_bytes(b"damaged")
+    with pytest.warns(RuntimeWarning, match="again"):
+        assert run(1) == ([0, 1, 2], [1])
+    assert run(10) == ([0, 10, 20], [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"cases": {"tau": [1, 2]}}, "list of dicts"),
+        ({"build": pz.Diagram()}, "give a function"),
+        ({"metod": "euler"}, "did you mean 'method'"),
+        ({"executor": 4}, "give an Executor"),
+        ({"T": -1}, "T is -1"),
+    ],
+)
+def test_a_bad_argument_is_refused(build, change, message):
+    with pytest.raises(pz.DiagramError, match=message):
+        pz.sweep(**{"build": build, "cases": CASES, "T": 1, **change})
