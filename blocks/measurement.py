@@ -14,6 +14,7 @@ from ppdzd_blocks.kernels import kernel
 
 NOT_A_PAIR, WRONG_F, WRONG_G = 1, 2, 3
 NOT_NUMBERS = -1
+UNCOUNTED: Any = {"forceinline": True, "_nrt": False}
 REAL = (types.Float, types.Integer, types.Boolean)
 
 
@@ -93,13 +94,12 @@ def store_pair(value: Any, f: Array, g: Array, got: Array) -> int:
 
 def _is_plain(value: Any) -> bool:
     """Whether a numba type is a pair of numbers or flat arrays."""
-    if not isinstance(value, types.BaseTuple) or len(value) != 2:
-        return False
-    flat = [isinstance(part, types.Array) and part.ndim == 1 for part in value]
-    return flat[1] and (flat[0] or isinstance(value[0], REAL))
+    parts = getattr(value, "types", ())
+    flat = [isinstance(part, types.Array) and part.ndim == 1 for part in parts]
+    return len(parts) == 2 and flat[1] and (flat[0] or isinstance(parts[0], REAL))
 
 
-@overload(store_pair, jit_options={"forceinline": True, "_nrt": False})
+@overload(store_pair, jit_options=UNCOUNTED)
 def _store_plain_pair(value, f, g, got):  # type: ignore[no-untyped-def]
     """The usual case needs no reference counting, which would cost as much as a small plant."""
     if _is_plain(value):

@@ -9,9 +9,10 @@ import sys
 import threading
 import types
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent import futures
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import platformdirs
@@ -32,7 +33,8 @@ def entry(b, a):
     except Exception:
         return {raised}
 """
-_LOCK = threading.RLock()
+T = TypeVar("T")
+_LOCK = threading.Lock()
 _LOADED: dict[Path | None, Any] = {}
 
 
@@ -55,21 +57,37 @@ def compile_entry(body: list[str], kernels: Mapping[str, Kernel]) -> Any:
     reaches a user's function is never cached on disk: its globals might have changed.
     """
     source = _source(body)
+    path = _path(source, kernels)
+    return _LOADED.get(path) or sheltered(lambda: _load(source, kernels, path))
+
+
+def sheltered(work: Callable[[], T]) -> T:
+    """Do work that compiles, in a thread of its own.
+
+    The compiler swallows a Ctrl-C that lands in it. This way Ctrl-C lands in the wait instead.
+    """
+    pool = futures.ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    while not futures.wait([future], timeout=0.1).done:
+        pass
+    return future.result()
+
+
+def _load(source: str, kernels: Mapping[str, Kernel], path: Path | None) -> Any:
+    if path is None:
+        return _build(source, kernels, None)
     with _LOCK:
-        path = _path(source, kernels)
-        if path in _LOADED:
-            return _LOADED[path]
-        if path:
+        if path not in _LOADED:
             try:
                 if not path.exists():
                     path.parent.mkdir(parents=True, exist_ok=True)
                     with atomic(path) as file:
                         file.write(source.encode())
-                return _LOADED.setdefault(path, _build(source, kernels, path))
+                _LOADED[path] = _build(source, kernels, path)
             except Exception:  # a read-only, full or damaged cache costs time, not the run
-                sys.modules.pop(path.stem, None)
-        entry = _build(source, kernels, None)
-        return _LOADED.setdefault(path, entry) if path else entry
+                _LOADED[path] = _build(source, kernels, None)
+        return _LOADED[path]
 
 
 def _source(body: list[str]) -> str:

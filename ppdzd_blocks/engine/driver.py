@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.engine import loop
+from ppdzd_blocks.engine.cache import sheltered
 from ppdzd_blocks.engine.grid import Grid
 from ppdzd_blocks.engine.machine import Machine
 
@@ -42,13 +43,18 @@ class Driver:
         """The time up to which steps are complete."""
         return float(self._times[self._machine.cursor[loop.NEXT]])
 
+    def _begin(self) -> None:
+        """Make the first step times, and take no step. The first run compiles the loop here."""
+        self._grid.fill(self._times[1:])
+        self._machine.advance(self._times, 0)
+
     def run(self, T: float, progress: bool | None) -> None:
         machine, times, cursor = self._machine, self._times, self._machine.cursor
         layout = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} s [{elapsed}<{remaining}]"
         bar = progress_bar(progress, total=T, bar_format=layout)
-        self._grid.fill(times[1:])
         burst, finished, stopped = 1, False, STOP.get()
         try:
+            sheltered(self._begin)
             while not finished:
                 if stopped is not None and stopped.is_set():
                     raise KeyboardInterrupt

@@ -31,7 +31,7 @@ def start(code, folder, **environment):
 
 def output(process):
     try:
-        out, err = process.communicate(timeout=300)
+        out, err = process.communicate(timeout=120)
     finally:
         process.kill()
     assert (process.returncode, err) == (0, "")
