@@ -55,6 +55,7 @@ class Recording:
                 "kind": type(node.block).__name__,
                 "parameters": parameters(node.block),
                 "inputs": {port: self._name(pin) for port, pin in node.sources.items()},
+                "outputs": {port: self._name(Pin(name, port)) for port in node.form.outputs},
             }
             for name, node in self._netlist.nodes.items()
         }

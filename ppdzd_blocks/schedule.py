@@ -19,6 +19,7 @@ from ppdzd_blocks.timing import Timing
 from ppdzd_blocks.widths import Widths
 
 ROLES = ("evaluate", "derivative", "update")
+MOST_ARGUMENTS = 30  # Python builds a longer call from a list, which numba cannot follow
 
 
 @dataclass(eq=False)
@@ -127,6 +128,10 @@ def _prepare(node: Node, setup: Setup) -> Task:
         raise DiagramError("it has both a derivative and an update: make it two blocks")
     if form.update is not None:
         positive_number("the period of a block with an update", form.period)
+    if any(len(arguments(kernel_of(form, role))) > MOST_ARGUMENTS for role in ROLES):
+        raise DiagramError(
+            f"a kernel may take at most {MOST_ARGUMENTS} arguments: put related numbers in one array"
+        )
     given = dict(form.setup(setup))
     views = {name: value for name, value in given.items() if isinstance(value, View)}
     arrays = {name: _flat(name, value) for name, value in given.items() if name not in views}
