@@ -147,7 +147,10 @@ def _stock_face(block: Any, kind: str) -> Text | Curve | None:
         return _curve(_WAVES[block.wave])
     if kind in _CURVES:
         return _curve(_CURVES[kind])
-    return _formula(_FORMULAS[kind]) if kind in _FORMULAS else None
+    if kind not in _FORMULAS:
+        return None
+    gain = _value(getattr(block, "gain", 1), "K")
+    return _formula(("" if gain == "1" else gain + r"\,") + _FORMULAS[kind])
 
 
 def _formula(formula: str, size: float = FORMULA_SIZE) -> Text:

@@ -90,7 +90,7 @@ def outline(formula: str) -> Path:
     if re.match(r"\\int[ \\(][^_^]", formula) and not formula.startswith(r"\int\limits"):
         # mathtext has only the small integral sign of running text.
         sign = Affine2D().scale(1.2, 1.6).translate(0, -0.11).transform_path(outline(r"\int"))
-        rest = Affine2D().translate(0.82, 0).transform_path(outline(formula[4:]))
+        rest = Affine2D().translate(0.9, 0).transform_path(outline(formula[4:]))
         return Path.make_compound_path(sign, rest)
     font = font_manager.FontProperties(fname=_bundled()[0], size=_EM, math_fontfamily="stix")
     vertices, codes = TextToPath().get_text_path(font, f"${formula}$", ismath=True)

@@ -43,7 +43,7 @@ def dot(sketch: Sketch) -> str:
 def mermaid(sketch: Sketch) -> str:
     def quoted(*lines: str) -> str:
         # Entity codes keep Mermaid from reading HTML, Markdown, KaTeX or its own directives.
-        special = r"""[#"&<>$`*\\%|~]|(?<!\w)_|_(?!\w)|__|^[-+]|(?<=\d)[.)](?= )|:(?=\S)"""
+        special = r"""[#"&<>$`*\\%|~]|(?<!\w)_|_(?!\w)|__|^[-+](?= )|(?<=\d)[.)](?= )|:(?=\S)"""
         safe = (
             re.sub(special, lambda m: "".join(f"#{ord(c)};" for c in m[0]), printable(line))
             for line in lines

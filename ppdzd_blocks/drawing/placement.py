@@ -105,6 +105,10 @@ def _without_feedback(graph: nx.DiGraph) -> nx.DiGraph:
 def _layered(graph: nx.DiGraph) -> np.ndarray:
     """Columns by longest path once the feedback is cut; each group in rows of its own."""
     cut = _without_feedback(graph)
+    groups = dict(graph.nodes(data="group"))
+    if len(set(groups.values())) > 4:  # many groups in a chain make a column, not a staircase
+        links = [(u, v) for u, v in cut.edges if groups[u] != groups[v]]
+        cut.remove_edges_from([(u, v) for u, v in links if None not in (groups[u], groups[v])])
     order = list(nx.topological_sort(cut))
     state = np.zeros((3, len(graph)), dtype=np.int16)
     column, row, state[2] = state[0], state[1], 1
@@ -115,17 +119,22 @@ def _layered(graph: nx.DiGraph) -> np.ndarray:
         after = [column[w] for w in cut.successors(v)]
         if after and not before[v]:
             column[v] = min(after) - 1
-    bands: dict[int | None, list[int]] = {None: []}
-    for v in sorted(graph, key=lambda v: (column[v], v)):
-        bands.setdefault(graph.nodes[v]["group"], []).append(v)
-    top = 0
+    # Rows are filled downwards, breadth first, so that neighbours stay close.
+    bands: dict[int | None, dict[int, int | None]] = {None: {}}
+    both_ways, seen = graph.to_undirected(), set()
+    for root in graph:
+        if root not in seen:
+            for parent, v in [(None, root), *nx.bfs_edges(both_ways, root)]:
+                bands.setdefault(groups[v], {})[v] = parent
+                seen.add(v)
+    bottom = 0
     for band in bands.values():
-        taken: set[tuple[int, int]] = set()
-        for v in band:
-            wanted = max(top, min((row[u] for u in before[v] if u in band), default=top))
-            row[v] = next(r for r in itertools.count(wanted) if (column[v], r) not in taken)
-            taken.add((column[v], row[v]))
-        top = max((r + 1 for _, r in taken), default=top)
+        top, free = bottom, dict[int, int]()
+        for v, parent in band.items():
+            beside = bottom if parent is None else int(row[parent]) if parent in band else top
+            row[v] = max(beside, free.get(column[v], top))
+            free[column[v]] = int(row[v]) + 1
+            bottom = max(bottom, free[column[v]])
     return state
 
 
@@ -214,7 +223,7 @@ class _Estimate:
         for p, q in itertools.combinations(boxes, 2):
             share_rows = (p[2] <= q[3]) & (q[2] <= p[3])
             faults += share_rows & (p[0] <= q[1]) & (q[0] <= p[1])
-            taste += 40 * share_rows
+            taste += 4 * share_rows
         faults += (facing[self.forward] < 0).sum(0)
 
         mirrored = facing < 0

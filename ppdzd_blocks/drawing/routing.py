@@ -8,6 +8,7 @@ them into lengths.
 from __future__ import annotations
 
 import itertools
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -69,17 +70,31 @@ class Plan:
 
 def route(sketch: Sketch, cells: list[Cell], passes: int) -> Plan:
     """Route every net, then improve them `passes` times. Adds tracks until all fit."""
-    for room in range(6):
-        router = _Router(sketch, cells, room)
+    budget = _Budget()
+    for room in itertools.count():
+        router = _Router(sketch, cells, room, budget)
         if router.route_all():
-            for turn in range(passes):
-                router.improve(turn)
-            routes = [router.routes[n] for n in range(len(sketch.nets))]
-            crossings = int(router.crossings().sum())
-            return Plan(router.boxes, router.group_boxes, routes, router.cost(), crossings)
-    raise ValueError(
-        "cannot draw this diagram, as too many wires run side by side: export to .dot or .mmd"
-    )
+            break
+    budget.left = math.inf  # it fits, and only small diagrams are improved
+    for turn in range(passes):
+        router.improve(turn)
+    routes = [router.routes[n] for n in range(len(sketch.nets))]
+    crossings = int(router.crossings().sum())
+    return Plan(router.boxes, router.group_boxes, routes, router.cost(), crossings)
+
+
+@dataclass
+class _Budget:
+    """Grid nodes that may still be visited. Unlike a clock, it runs out alike on every machine."""
+
+    left: float = 6e7
+
+    def spend(self, nodes: int) -> None:
+        self.left -= nodes
+        if self.left < 0:
+            raise ValueError(
+                "cannot draw this diagram, as it has too many long wires: export to .dot or .mmd"
+            )
 
 
 @lru_cache(maxsize=32)
@@ -103,8 +118,8 @@ def _lines(sizes: list[int], tracks: int, across: float) -> tuple[list[int], np.
 
 
 class _Router:
-    def __init__(self, sketch: Sketch, cells: list[Cell], room: int) -> None:
-        self.sketch, self.cells = sketch, cells
+    def __init__(self, sketch: Sketch, cells: list[Cell], room: int, budget: _Budget) -> None:
+        self.sketch, self.cells, self.budget = sketch, cells, budget
         self.routes: dict[int, Route] = {}
         self.inputs = Counter(part for net in sketch.nets for part, _ in net.sinks)
         outputs = Counter(net.source[0] for net in sketch.nets)
@@ -126,6 +141,7 @@ class _Router:
 
         self.solid = [box(c.column, c.column, c.row, c.row + c.rows - 1) for c in cells]
         self.boxes: list[Box] = list(self.solid)
+        budget.spend(4 * len(self.dx) * len(self.dy))
         self.owner = np.full((2, len(self.dy), len(self.dx)), _FREE, dtype=np.int32)
         self.group = np.full(self.owner.shape[1:], _FREE, dtype=np.int32)
         # Wires keep to the middle of a channel, which leaves room on both sides for later ones.
@@ -198,7 +214,27 @@ class _Router:
             ends = (self.cells[part] for part, _ in net.sinks)
             return sum(abs(a.column - b.column) + 2 * abs(a.row - b.row) for b in ends)
 
-        return all(self._lay(n) for n in sorted(range(len(self.sketch.nets)), key=span))
+        waiting = sorted(range(len(self.sketch.nets)), key=span, reverse=True)
+        failures: Counter[int] = Counter()
+        while waiting:
+            n = waiting.pop()
+            if self._lay(n):
+                continue
+            failures[n] += 1
+            if failures[n] > 3:
+                return False
+            # Its pins are walled in: lift the nets around its parts, and let it go first.
+            net, near, reach = self.sketch.nets[n], {n}, failures[n]
+            for part, _ in (net.source, *net.sinks):
+                left, right, top, bottom = self.solid[part]
+                ring = self.owner[
+                    :, top - reach : bottom + reach + 1, left - reach : right + reach + 1
+                ]
+                near |= set(ring[ring >= 0].tolist())
+            for other in near & self.routes.keys():
+                self._lift(other)
+            waiting += [*sorted(near - {n}), n]
+        return True
 
     def improve(self, turn: int) -> None:
         """Lay nets again, alone and in pairs that cross or share a part; keep what is better."""
@@ -287,6 +323,7 @@ class _Router:
         ys, xs = slice(low[0], high[0]), slice(low[1], high[1])
         owner, kept = self.owner[:, ys, xs], self.kept[:, ys, xs]
         shape = owner.shape
+        self.budget.spend(owner.size)
         closed = ((owner != _FREE) & (owner != n)) | ((kept != _FREE) & (kept != n))
         plain = self.toll[:, ys, xs] + _TRESPASS * ~allowed[self.group[ys, xs]]
         if allowed[_FREE]:  # a wire between groups runs up and down outside them
