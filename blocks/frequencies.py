@@ -51,7 +51,7 @@ class CrossTalk:
     def __str__(self) -> str:
         lines = []
         if self.worst:
-            i, j = np.unravel_index(np.abs(self.matrix).argmax(), self.matrix.shape)
+            i, j = divmod(int(np.abs(self.matrix).argmax()), len(self.matrix))
             pairs = np.count_nonzero(self.matrix) // 2
             lines.append(
                 f"Channel {j} leaks {100 * self.worst:.3g}% into channel {i}"
