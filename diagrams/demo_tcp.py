@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ppdzd_blocks.blocks.channel_sharing import share_channels
 from ppdzd_blocks.blocks.plant import Plant
 from ppdzd_blocks.blocks.probes import SquareProbe
 from ppdzd_blocks.blocks.sets import Box
@@ -17,10 +18,9 @@ from ppdzd_blocks.diagrams.loops import decentralized
 from ppdzd_blocks.diagrams.report import SIZE, Report, mark_optima, rows, slsqp
 from ppdzd_blocks.simulation import simulate
 
-# An invented network. Sources with no link in common share a channel of the probe.
+# An invented network.
 CAPACITY = np.array([10.0, 12.0, 8.0, 14.0, 9.0, 20.0])  # Mbit/s
 ROUTES = [(0, 1, 2), (3, 4, 5), (0, 3), (1, 4), (2, 5), (0,), (1, 5), (2, 3), (4,), (1, 3)]
-CHANNELS = [0, 0, 1, 1, 1, 2, 2, 2, 2, 3]
 WEIGHTS = np.array([3.0, 2.0, 1.0, 1.5, 2.0, 1.0, 2.5, 1.0, 1.0, 2.0])
 RATES = (0.2, 10.0)  # Mbit/s
 USES = np.array([[link in route for route in ROUTES] for link in range(CAPACITY.size)], dtype=float)
@@ -36,8 +36,8 @@ def _measure(rates: Array) -> tuple[Array, Array]:
 def tcp_loop() -> Diagram:
     """Each source is an agent. Each link keeps its own multiplier, a price, and announces it."""
     agents = [
-        Agent(f"source{i}", Box(*RATES), 1, route, channels=[channel])
-        for i, (route, channel) in enumerate(zip(ROUTES, CHANNELS, strict=True))
+        Agent(f"source{i}", Box(*RATES), 1, route, channels=channels)
+        for i, (route, channels) in enumerate(zip(ROUTES, share_channels(ROUTES), strict=True))
     ]
     loop = decentralized(
         Plant(_measure, n=len(SOURCES), m=len(LINKS)),

@@ -22,6 +22,7 @@ from ppdzd_blocks.diagram import Diagram
 from ppdzd_blocks.diagrams import loops
 from ppdzd_blocks.diagrams.agents import Agent
 from ppdzd_blocks.diagrams.gains import Gains
+from ppdzd_blocks.diagrams.tuning import self_tuning
 from ppdzd_blocks.errors import DiagramError
 
 __all__ = ["cloudy_hour", "voltage_control"]
@@ -80,8 +81,6 @@ def voltage_control(
 
     options["limits"] = limits
     if gains is None or probe is None:
-        from ppdzd_blocks.diagrams.tuning import self_tuning
-
         loop = self_tuning(plant, box, x0=start, **options)
     elif decentralized:
         agents = [

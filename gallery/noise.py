@@ -25,7 +25,7 @@ for seed, sigma in enumerate([0.5, 0.3, 0.1, 0]):
     )
     loop.insert("y", MultiplicativeNoise(sigma, period=0.005, about=1), "measured")
     loop.describe("measured", label="measured at bus 54", unit="p.u.", limits=0.95)
-    loop.describe("y", label="true voltage at bus 54")
+    loop.describe("y", label="true voltage")
     runs[f"σ = {sigma}"] = run = pz.simulate(loop, T=200, seed=seed)
 
 figure = run.plot("measured[4]", "y[4]", compare=runs, size=(7, 4.5))

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import Box, Plant, SquareProbe
+from ppdzd_blocks.blocks import Box, Plant, SquareProbe, share_channels
 from ppdzd_blocks.diagrams import Agent, Gains, decentralized
 
 capacity = np.array([10, 12, 8, 14, 9, 20])  # Mbit/s
 routes = [(0, 1, 2), (3, 4, 5), (0, 3), (1, 4), (2, 5), (0,), (1, 5), (2, 3), (4,), (1, 3)]
-channels = [0, 0, 1, 1, 1, 2, 2, 2, 2, 3]
+channels = share_channels(routes)
 weights = np.array([3, 2, 1, 1.5, 2, 1, 2.5, 1, 1, 2])
 uses = np.array([[link in route for route in routes] for link in range(6)], dtype=float)
 
@@ -25,7 +25,7 @@ def measure(rates):
 
 loop = decentralized(
     Plant(measure, n=10, m=6),
-    [Agent(f"source{i}", Box(0.2, 10), 1, routes[i], channels=[channels[i]]) for i in range(10)],
+    [Agent(f"source{i}", Box(0.2, 10), 1, routes[i], channels=channels[i]) for i in range(10)],
     probe=SquareProbe([50, 100, 200, 400], amplitude=0.05),
     gains=Gains(k_x=5, k_lambda=5, alpha_x=0.5, alpha_lambda=0.02, eps_g=0.1, rho=0.1, washout=0.2),
     multipliers="broadcast",

@@ -23,6 +23,7 @@ loop = voltage_control(
     gains=Gains(k_x=5, k_lambda=5, alpha_x=0.3, alpha_lambda=200, eps_g=0.2, rho=2000, washout=0.5),
     decentralized=True,
 )
+loop.describe("pv", label="generated PV")
 run = pz.simulate(loop, T=3600)
 
 
@@ -43,7 +44,7 @@ figure = run.plot("pv[bus 54]", "y[bus 54]", "cost", time_unit="min", size=(7, 5
 _, voltage, cost = figure.axes
 minutes, uncontrolled = sun.times / 60, [voltages([0] * 7, mw)[54] for mw in sun.values]
 voltage.plot(minutes, uncontrolled, color="#D55E00", linewidth=1)
-voltage.annotate("no control", (26, 0.928), color="#D55E00", fontsize=7)
+voltage.annotate("no control", (20.5, 0.9375), color="#D55E00", fontsize=7)
 cost.plot(minutes[::4], [least_cost(mw) for mw in sun.values[::4]], "k.", markersize=1.5)
 figure.savefig("tracking.png")
 loop.export("tracking-diagram.svg")

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import Box, Plant, SineProbe, SquareProbe
+from ppdzd_blocks.blocks import Ball, Box, Delay, Dropout, Plant, SineProbe, SquareProbe
 from ppdzd_blocks.diagrams import Agent, Gains, decentralized
 
 GAINS = Gains(k_x=5, k_lambda=5, alpha_x=0.2, alpha_lambda=0.4, eps_g=0.1, washout=0.2)
@@ -114,6 +114,36 @@ def test_an_agent_is_wired_to_its_own_cost_and_constraints_alone(form):
 def test_agents_may_share_channels_or_bring_probes(agents, frequencies):
     run = pz.simulate(build(agents, frequencies), T=25)
     assert run.mean("x", last=1) == pytest.approx(CHAIN, abs=2e-3)
+
+
+def test_a_late_and_lossy_broadcast_still_reaches_the_optimum():
+    loop = build(multipliers="broadcast")
+    loop.insert("a.lambda", Delay(0.25), "late")
+    loop.insert("c.lambda", Dropout(0.7, period=0.05), "lossy")
+    run = pz.simulate(loop, T=30, points="all")
+    sent = np.interp(run.t - 0.25, run.t, run["a.lambda"][:, 0])
+    assert run["late"][:, 0] == pytest.approx(sent, abs=1e-9)
+    assert 0.5 < np.mean(run["lossy"][run.t < 10] != run["c.lambda"][run.t < 10]) < 0.9
+    assert run.mean("x", last=1) == pytest.approx(CHAIN, abs=2e-3)
+
+
+def test_copies_that_differ_stay_apart_and_miss_the_optimum():
+    loop = build()
+    loop.replace("a.lambda", GAINS.dual(lambda0=1))
+    run = pz.simulate(loop, T=30)
+    apart = run.mean("a.lambda", last=1)[0] - run.mean("b.lambda", last=1)[0]
+    assert apart > 0.3
+    assert run.mean("g", last=1) == pytest.approx([0, 0], abs=1e-3)
+    assert np.abs(run.mean("x", last=1) - CHAIN).max() > 0.04
+
+
+def test_agents_have_their_own_kinds_of_set():
+    agents = [Agent("disc", Ball([0, 0], 1), 0, [0]), Agent("line", WIDE, 0, [0])]
+    plant = Plant(lambda x: ([-x[0] - x[1], (x[2] - 1) ** 2], x.sum() - 3), 3, 1)
+    loop = decentralized(plant, agents, probe=SquareProbe([20, 40, 80], 0.05), gains=GAINS)
+    run = pz.simulate(loop, T=10, points="all")
+    assert np.linalg.norm(run["disc.x_hat"], axis=1).max() <= 1
+    assert run.mean("x", last=1) == pytest.approx([0.5**0.5 - 0.05] * 2 + [1], abs=0.01)
 
 
 def test_gains_and_lambda0_go_to_the_right_agents():
