@@ -11,7 +11,12 @@ from numpy.typing import ArrayLike
 
 from ppdzd_blocks.block import Setup, View
 from ppdzd_blocks.blocks.measurement import NOT_NUMBERS, store
-from ppdzd_blocks.blocks.wrapping import _ModelPlant, caller, check_function, shared_if_compiled
+from ppdzd_blocks.blocks.wrapping import (
+    _ModelPlantBlock,
+    caller,
+    check_function,
+    shared_if_compiled,
+)
 from ppdzd_blocks.checks import Array, count, positive_number, show, vector
 from ppdzd_blocks.errors import DiagramError
 from ppdzd_blocks.kernels import Kernel, cached_njit, compiled_if
@@ -128,7 +133,7 @@ def _outputs(measured: Kernel) -> Kernel:
     return evaluate
 
 
-class DynamicPlant(_ModelPlant):
+class DynamicPlant(_ModelPlantBlock):
     """A plant with a state of its own.
 
         state' = deriv(state, x)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ppdzd_blocks.block import Setup
 from ppdzd_blocks.blocks.fmu_instance import Instance, size_of
-from ppdzd_blocks.blocks.wrapping import SamplingWatch, _ModelPlant, at_start, require
+from ppdzd_blocks.blocks.wrapping import SamplingWatch, _ModelPlantBlock, at_start, require
 from ppdzd_blocks.checks import Array, positive_number, vector
 from ppdzd_blocks.errors import DiagramError, choices
 from ppdzd_blocks.signals import SignalInfo
@@ -24,7 +24,7 @@ REAL = ("Real", "Float32", "Float64")
 NOT_NUMBERS = ("String", "Binary", "Clock")
 
 
-class FMUPlant(_ModelPlant):
+class FMUPlant(_ModelPlantBlock):
     """An FMI 2 or FMI 3 co-simulation FMU as a dynamic plant. It needs FMPy.
 
         y    = the monitored variables

@@ -20,7 +20,12 @@ from ppdzd_blocks.blocks.dynamic_plant import (
     rates,
     stated_timing,
 )
-from ppdzd_blocks.blocks.wrapping import SamplingWatch, _ModelPlant, at_start, shared_if_compiled
+from ppdzd_blocks.blocks.wrapping import (
+    SamplingWatch,
+    _ModelPlantBlock,
+    at_start,
+    shared_if_compiled,
+)
 from ppdzd_blocks.checks import Array, count, fit, positive_number, vector
 from ppdzd_blocks.errors import DiagramError
 from ppdzd_blocks.interop.stock_dynamics import linear_timing
@@ -187,7 +192,7 @@ def _linear_outputs(measured: Kernel) -> Kernel:
     return evaluate
 
 
-class SystemPlant(_ModelPlant):
+class SystemPlant(_ModelPlantBlock):
     """A python-control or SciPy system as a dynamic plant.
 
         y    = the system's response to x

@@ -87,7 +87,7 @@ def measuring(call: Kernel) -> Kernel:
     return measured
 
 
-class _ModelPlant(Block):
+class _ModelPlantBlock(Block):
     """A plant whose f and g come from `measure(y, x)`, where y is put out by a model."""
 
     def __init__(

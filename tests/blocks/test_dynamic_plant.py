@@ -4,10 +4,18 @@ import numba
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import linprog
 
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Box, DynamicPlant, Plant, Select, SquareProbe, Stack
-from ppdzd_blocks.diagrams import Gains, centralized
+from ppdzd_blocks.diagrams import (
+    Agent,
+    Gains,
+    centralized,
+    decentralized,
+    demo_building,
+    self_tuning,
+)
 
 OPTIMUM = [1.25, 0.25]
 TAU = 0.002
@@ -73,7 +81,7 @@ def test_a_forced_pendulum_follows_scipy(wrap):
     def pendulum(state, x, w):
         return state[1], x[0] + np.sin(w[0]) - state[1] - 4 * np.sin(state[0])
 
-    cost = wrap(lambda state, x, w: state[0] + x[0] * w[0])
+    cost = lambda state, x, w: state[0] + x[0] * w[0]  # noqa: E731
     plant = DynamicPlant(wrap(pendulum), cost, 1, 0, [1, 0], disturbance=1)
     run = pz.simulate(driven(plant, [0.5], timed=True), T=10, dt=0.01, method="ssprk3")
     exact = solve_ivp(
@@ -112,9 +120,8 @@ def test_the_functions_may_change_their_arguments():
         state[:], x[:] = 99, 99
         return rate
 
-    for fn in (vandal, numba.njit(vandal)):
-        run = pz.simulate(driven(DynamicPlant(fn, fn, 1, 0, 0, time_constant=1), [1]), T=20)
-        assert run["y"][-1] == pytest.approx([1])
+    plant = DynamicPlant(vandal, numba.njit(vandal), 1, 0, 0, time_constant=1)
+    assert pz.simulate(driven(plant, [1]), T=20)["y"][-1] == pytest.approx([1])
 
 
 def test_checking_and_drawing_call_nothing(tmp_path):
@@ -161,16 +168,64 @@ def test_wrong_arguments_are_refused(changes, message):
         DynamicPlant(**given | changes)
 
 
+def test_a_decentralized_loop_takes_one_cost_for_each_agent():
+    plant = DynamicPlant(
+        lag, lambda s, x: ((s - [2, 1]) ** 2, s - [1.5, 3]), 2, 2, [0.5, 0.5], time_constant=TAU
+    )
+    loop = decentralized(
+        plant,
+        [Agent(name, Box(0, 2), [0.5], [i]) for i, name in enumerate("ab")],
+        probe=SquareProbe([10, 20], amplitude=0.02),
+        gains=Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.5, eps_g=0.2, washout=0.3),
+    )
+    run = pz.simulate(loop, T=20, dt=TAU / 2)
+    assert run.mean("x", last=1) == pytest.approx([1.5, 1], abs=0.02)
+
+
+def test_self_tuning_with_a_settling_time_converges_on_the_dynamic_building():
+    """The demo's floor, with 150 kJ/K in each zone and a lag of two minutes in each coil."""
+    uncooled, cooling = demo_building.thermal_model()
+    cop, rating, (coldest, warmest) = demo_building.COP, demo_building.RATING, demo_building.COMFORT
+    walls = np.linalg.inv(cooling / cop)
+    A = np.block([[-walls / 150, -np.eye(8) / 150], [np.zeros((8, 8)), -np.eye(8) / 120]])
+    B, warming = np.vstack([np.zeros((8, 8)), np.diag(cop) / 120]), -A[:, :8] @ uncooled
+    plant = DynamicPlant(
+        lambda state, power: A @ state + B @ power + warming,
+        lambda state, power: (power.sum(), state[:8]),
+        n=8,
+        m=8,
+        state0=[26] * 8 + [0] * 8,
+        time_constant=120,
+    )
+    loop = self_tuning(
+        plant, Box(0, rating), x0=rating / 2, period=60, settle=3600, limits=(coldest, warmest)
+    )
+    run = pz.simulate(loop, T=10 * 86400, dt=20)
+    best = linprog(np.ones(8), -cooling, warmest - uncooled, bounds=[(0, r) for r in rating])
+    power = run["x"][run.t > 8 * 86400]
+    assert power.sum(axis=1) == pytest.approx(best.fun, rel=0.01)
+    temperature = uncooled - power @ cooling.T
+    assert coldest <= temperature.min() <= temperature.max() <= warmest + 0.05
+    assert (run.low("x_hat") >= 0).all() and (run.high("x_hat") <= rating).all()
+
+
 @pytest.fixture(scope="module")
 def static():
-    return Plant(numba.njit(lambda x: ((x[0] - 2) ** 2 + (x[1] - 1) ** 2, [x.sum() - 1.5])), 2, 1)
+    return Plant(lambda x: measure(x, x), 2, 1)
+
+
+def test_self_tuning_waits_for_a_stock_second_order_sensor(static):
+    loop = self_tuning(static, Box(0, 2), x0=[0.5, 0.5], settle=12)
+    loop.insert("f", loop.LTI_SISO(1, [1, 1.2, 1]), "f_sensor")
+    loop.insert("g", loop.LTI_SISO(1, [2, 1]), "g_sensor")
+    assert pz.simulate(loop, T=3000, dt=0.1)["x"][-1] == pytest.approx(OPTIMUM, abs=0.01)
 
 
 def test_stock_sensor_lags_leave_the_optimum_in_place(static):
     loop = loop_around(static)
     loop.insert("f", loop.LTI_SISO(1, [TAU, 1]), "f_sensor")
     loop.insert("g", loop.LTI_SISO(1, [TAU, 1]), "g_sensor")
-    run = pz.simulate(loop, T=30)
+    run = pz.simulate(loop, T=30, dt=TAU / 2)
     assert run.mean("x", last=1) == pytest.approx(OPTIMUM, abs=0.01)
 
 

@@ -15,7 +15,7 @@ import pytest
 
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Box, FMUPlant, SquareProbe
-from ppdzd_blocks.diagrams import Gains, centralized
+from ppdzd_blocks.diagrams import Gains, centralized, self_tuning
 
 fmpy = pytest.importorskip("fmpy")
 if not shutil.which("cc"):
@@ -157,10 +157,17 @@ def test_loop_reaches_the_known_optimum(build, fixed, method):
         gains=Gains(k_x=2, k_lambda=2, alpha_x=0.05, alpha_lambda=0.5, eps_g=0.2, washout=0.3),
         x0=[0.5, 0.5],
     )
-    run = pz.simulate(loop, T=30, method=method)
+    run = pz.simulate(loop, T=20, method=method)
     assert run.mean("x", last=1) == pytest.approx([1.25, 0.125], abs=0.01)
     assert run.mean("lambda", last=1) == pytest.approx([1.5], rel=0.03)
     assert run.low("x_hat").min() >= 0
+
+
+def test_untuned_loop_reaches_the_known_optimum_at_one_step_a_measurement(build):
+    plant = lags(build(fixed=True, step=1), start_values={"fixed": 1})
+    run = pz.simulate(self_tuning(plant, Box(0, 2), x0=[0.5, 0.5]), T=600)
+    assert run.steps == 600
+    assert run["x"][-1] == pytest.approx([1.25, 0.125], abs=0.002)
 
 
 @pytest.mark.parametrize("fixed", [False, True])

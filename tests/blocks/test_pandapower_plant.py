@@ -1,13 +1,16 @@
 """PandapowerPlant, against pandapower's own power flow and SciPy's optimiser."""
 
 import copy
+import functools
 import sys
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import PandapowerPlant
+from ppdzd_blocks.blocks import Box, PandapowerPlant
+from ppdzd_blocks.diagrams import self_tuning
 
 pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
@@ -96,6 +99,49 @@ def test_outputs_are_those_of_runpp_and_the_network_is_unchanged(ring, solver, t
     assert run["v"][-1] == pytest.approx(v, abs=tolerance)
     assert run["f"][-1] == pytest.approx(losses + 4, abs=tolerance)
     assert np.array_equal(pz.simulate(diagram, T=1, dt=0.5)["g"], run["g"])
+
+
+@pytest.fixture(scope="module")
+def meshed():
+    """The 33-bus case with its ties closed, and SLSQP's optimum on pandapower's power flow."""
+    net = networks.case33bw()
+    net.line["in_service"] = True
+    pp.create_sgens(net, [14, 24, 30], p_mw=0)
+    work = copy.deepcopy(net)
+
+    @functools.cache
+    def margins(*q):
+        work.sgen["q_mvar"] = q
+        pp.runpp(work, numba=False)
+        return work.res_bus.vm_pu[[13, 17, 31]].to_numpy() - 0.975
+
+    best = minimize(
+        lambda q: q @ q,
+        [0.5, 0.5, 0.5],
+        bounds=[(-1, 1)] * 3,
+        constraints={"type": "ineq", "fun": lambda q: 100 * margins(*q)},
+        options={"eps": 1e-4},
+    )
+    assert best.success
+    return net, best, margins
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_untuned_control_of_a_meshed_network_ends_at_slsqps_optimum(meshed, solver):
+    net, best, margins = meshed
+    plant = PandapowerPlant(
+        net,
+        [("sgen", net.sgen.index, "q_mvar")],
+        cost=lambda q, losses: q @ q,
+        buses=[13, 17, 31],
+        limits=(0.975, 1.05),
+        solver=solver,
+    )
+    run = pz.simulate(self_tuning(plant, Box(-1, 1), x0=[0, 0, 0]), T=120)
+    q = run["x"][-1]
+    assert q @ q == pytest.approx(best.fun, rel=0.01)
+    assert margins(*q).min() > -1e-4
+    assert -1 <= run.low("x_hat").min() <= run.high("x_hat").max() <= 1
 
 
 def test_generators_and_taps_can_be_controlled(ring):

@@ -10,7 +10,7 @@ from scipy import signal
 
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Box, SquareProbe, SystemPlant
-from ppdzd_blocks.diagrams import Gains, centralized
+from ppdzd_blocks.diagrams import Gains, centralized, self_tuning
 
 
 @pytest.fixture(scope="module")
@@ -143,6 +143,17 @@ def test_loop_around_a_linear_system_reaches_the_known_optimum(ct):
     assert run.mean("x", last=1) == pytest.approx(np.linalg.solve(gain, [1.25, 0.25]), abs=0.01)
     assert run.mean("lambda", last=1) == pytest.approx([1.5], rel=0.02)
     assert run.low("x_hat").min() >= 0
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_untuned_loop_around_a_nonlinear_system_reaches_the_known_optimum(ct, dt):
+    def update(t, s, u, params):  # at rest, s = sqrt(u)
+        return dt * s + (u - s**2) / 2
+
+    system = ct.nlsys(update, None, states=2, inputs=2, outputs=2, dt=dt)
+    plant = SystemPlant(system, measure, 1, state0=0.7, time_constant=0.7)
+    run = pz.simulate(self_tuning(plant, Box(0.01, 2), x0=[0.5, 0.5], settle=15), T=2000)
+    assert run["x"][-1] == pytest.approx([1.25**2, 0.25**2], abs=0.01)
 
 
 def test_the_users_system_is_copied_and_never_called_by_a_check(ct, tmp_path):
