@@ -12,6 +12,7 @@ from ppdzd_blocks.blocks.frames import (
     SIGNIFICANT,
     FrameBlock,
     clip,
+    compact,
     copy,
     dot,
     lagrangian_noise,
@@ -39,6 +40,7 @@ def _secant(
 ) -> float:
     """The change in the Lagrangian's gradient, from the channels that changed by `bar` standard
     errors or more. Returns the noise of one measurement of those channels."""
+    compact()
     n, noise = y.size, 0.0
     y[:] = 0.0
     for j in range(sigma.size):
@@ -55,6 +57,7 @@ def _secant(
 @kernel
 def _bfgs(matrix: Array, s: Array, y: Array, pushed: Array, factor: float) -> None:
     """Scale the matrix by `factor`, then make it map s to y. `pushed` is matrix @ s."""
+    compact()
     n = s.size
     expected, measured = factor * dot(s, pushed), dot(s, y)
     share = 1.0
@@ -76,6 +79,7 @@ def _learn(
     s: Array, y: Array, pushed: Array, first: bool, matrix: Array,
 ) -> bool:  # fmt: skip
     """Update the matrix for the move s, if the noise lets it tell. Returns whether it did."""
+    compact()
     n, visible = s.size, 0.0
     for i in range(n):
         pushed[i] = dot(matrix[i * n : i * n + n], s)
@@ -104,6 +108,7 @@ def _learn(
 
 @kernel
 def _guess(force: float, scale: Array, matrix: Array) -> None:
+    compact()
     matrix[:] = 0.0
     for i in range(scale.size):
         matrix[i * scale.size + i] = force / (FIRST_MOVE * scale[i] ** 2)
@@ -150,6 +155,7 @@ class CurvatureEstimator(FrameBlock):
         s: Array, y: Array, pushed: Array, errors: Array, learned: Array,
         matrix: Array, bend: Array, force: Array,
     ) -> None:  # fmt: skip
+        compact()
         copy(old_bend, bend)
         if not go[0]:
             return
@@ -194,6 +200,7 @@ class CurvatureEstimator(FrameBlock):
         old_bend: Array, old_force: Array, anchor: Array, anchor_x: Array, anchor_variance: Array,
         age: Array,
     ) -> None:  # fmt: skip
+        compact()
         if disturbed[0]:
             age[0] = 0
         if not go[0]:

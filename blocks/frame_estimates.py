@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.block import Setup
-from ppdzd_blocks.blocks.frames import FrameBlock, copy, frame_length, span, zeros
+from ppdzd_blocks.blocks.frames import FrameBlock, compact, copy, frame_length, span, zeros
 from ppdzd_blocks.checks import Array
 from ppdzd_blocks.kernels import kernel
 
@@ -25,6 +25,7 @@ UNEXPLAINED = 5.0  # times the change that the loop's own move could have caused
 
 @kernel
 def _insert(value: float, ordered: Array, size: int) -> None:
+    compact()
     while size and ordered[size - 1] > value:
         ordered[size] = ordered[size - 1]
         size -= 1
@@ -33,6 +34,7 @@ def _insert(value: float, ordered: Array, size: int) -> None:
 
 @kernel
 def _trimmed_rms(latest: float, earlier: Array, ordered: Array) -> float:
+    compact()
     size = earlier.size + 1
     for i in range(size):
         _insert(earlier[i] if i < earlier.size else latest, ordered, i)
@@ -86,6 +88,7 @@ class NoiseEstimator(FrameBlock):
         history: Array, frames: Array, residue_before: Array, quantum: Array, dropped: Array,
         rows: Array, latest: Array, ordered: Array, used: Array, sigma: Array, ready: Array,
     ) -> None:  # fmt: skip
+        compact()
         copy(level, sigma)
         ready[0] = 0
         if not frame[0]:
@@ -116,6 +119,7 @@ class NoiseEstimator(FrameBlock):
         ready: Array, level: Array, history: Array, frames: Array, residue_before: Array,
         mean_before: Array, quantum: Array, dropped: Array, rows: Array, latest: Array, used: Array,
     ) -> None:  # fmt: skip
+        compact()
         if frame[0]:
             dropped[0] = 1 - ready[0]
         if not ready[0]:
@@ -175,6 +179,7 @@ class FrameFilter(FrameBlock):
         old_g: Array, old_centre: Array, old_variance: Array, asked: Array, rows: Array, g: Array,
         gradients: Array, mu: Array, centre: Array, variance: Array,
     ) -> None:  # fmt: skip
+        compact()
         if not ready[0]:
             return
         n, worth = x.size, 0.0
@@ -239,6 +244,7 @@ class DisturbanceDetector(FrameBlock):
         ready: Array, old_mean: Array, old_slopes: Array, old_x: Array, old_amplitude: Array,
         old_bend: Array, y: Array,
     ) -> None:  # fmt: skip
+        compact()
         y[0], n = 0, x.size
         if not (ready[0] and old_amplitude[0]):
             return

@@ -15,6 +15,7 @@ from ppdzd_blocks.blocks.frames import (
     TINY,
     FrameBlock,
     clip,
+    compact,
     copy,
     dot,
     frame_length,
@@ -93,6 +94,7 @@ class RunningScale(FrameBlock):
     @staticmethod
     @kernel
     def update(x: Array, growing: Array, state: Array) -> None:
+        compact()
         largest = 0.0
         for i in range(x.size):
             largest = max(largest, growing[i] * abs(x[i]))
@@ -158,6 +160,7 @@ class AmplitudeControl(FrameBlock):
         a: Array, frames: Array, old_bend: Array, old_move: Array, constant: Array, ceiling: Array,
         share: Array, next_a: Array, top: Array, wanted: Array, go: Array,
     ) -> None:  # fmt: skip
+        compact()
         go[0] = 0
         if not ready[0]:
             return
@@ -194,6 +197,7 @@ class AmplitudeControl(FrameBlock):
         sigma: Array, bend: Array, move: Array, scale: Array, ready: Array, next_a: Array,
         top: Array, a: Array, frames: Array, old_bend: Array, old_move: Array, constant: Array,
     ) -> None:  # fmt: skip
+        compact()
         if ready[0]:
             for j in range(sigma.size):
                 constant[j] = sigma[j] == 0 and (constant[j] or a[0] >= top[0])
@@ -238,6 +242,7 @@ class StepConfidence(FrameBlock):
         gradients: Array, variance: Array, sigma: Array, lam: Array, amplitude: Array,
         wanted: Array, scale: Array, go: Array, rows: Array, snr: Array, bias: Array,
     ) -> None:  # fmt: skip
+        compact()
         if not go[0]:
             return
         noise, doubt, spread = sigma[0] ** 2, TINY, dot(variance, freedom)
@@ -288,6 +293,7 @@ class GainControl(FrameBlock):
         snr: Array, p: Array, gradients: Array, sigma: Array, amplitude: Array, go: Array,
         old_gain: Array, old_weight: Array, frames: Array, rows: Array, gain: Array, weight: Array,
     ) -> None:  # fmt: skip
+        compact()
         gain[0], weight[0] = old_gain[0], old_weight[0]
         if not go[0]:
             return
@@ -342,6 +348,7 @@ class MoveLimiter(FrameBlock):
         d: Array, gain: Array, scale: Array, amplitude: Array, disturbed: Array, go: Array,
         limit: Array, streak: Array, last: Array, new_limit: Array, new_streak: Array, y: Array,
     ) -> None:  # fmt: skip
+        compact()
         y[:] = 0.0
         new_limit[0] = max(limit[0], FIRST_MOVE) if disturbed[0] else limit[0]
         new_streak[0] = streak[0]
@@ -367,6 +374,7 @@ class MoveLimiter(FrameBlock):
         gain: Array, go: Array, y: Array, new_limit: Array, new_streak: Array, limit: Array,
         streak: Array, last: Array,
     ) -> None:  # fmt: skip
+        compact()
         limit[0], streak[0] = new_limit[0], new_streak[0]
         if go[0]:
             for i in range(y.size):

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.block import Setup
-from ppdzd_blocks.blocks.frames import FrameBlock, copy, hadamard, zeros
+from ppdzd_blocks.blocks.frames import FrameBlock, copy, zeros
+from ppdzd_blocks.blocks.hadamard import hadamard
 from ppdzd_blocks.checks import Array, count, positive_number
 from ppdzd_blocks.errors import DiagramError
 from ppdzd_blocks.kernels import kernel

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.block import Setup
-from ppdzd_blocks.blocks.frames import FrameBlock, clip, copy, largest_share, zeros
+from ppdzd_blocks.blocks.frames import FrameBlock, clip, compact, copy, largest_share, zeros
 from ppdzd_blocks.blocks.room import MARGIN, Room, fit_probe, pull_inside
 from ppdzd_blocks.checks import Array
 from ppdzd_blocks.errors import DiagramError
@@ -29,6 +29,7 @@ def _advance(project: Kernel) -> Kernel:
         move: Array, wanted: Array, ready: Array, max_move: Array, room: Array, limits: Array,
         stretched: Array, aim: Array, nearest: Array, point: Array, reach: Array, known: Array,
     ) -> int:  # fmt: skip
+        compact()
         if not ready[0]:
             return 0
         n = point.size
@@ -138,6 +139,7 @@ class DualUpdate(FrameBlock):
         p: Array, bias: Array, mu: Array, gain: Array, go: Array, lam: Array, margin: Array,
         last_active: Array,
     ) -> None:  # fmt: skip
+        compact()
         for j in range(lam.size if go[0] else 0):
             lam[j] = (1 - gain[0]) * lam[j] + gain[0] * p[j]
             if p[j] > 0:

@@ -7,28 +7,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import lower_builtin, type_callable
 
 from ppdzd_blocks.block import Block
+from ppdzd_blocks.blocks.hadamard import hadamard
 from ppdzd_blocks.checks import Array, positive_number
 from ppdzd_blocks.kernels import kernel
 
 TINY = 1e-300  # keeps a ratio finite when what it divides by is exactly zero
 SIGNIFICANT = 3.0  # standard errors by which a change must exceed the noise to be believed
 FIRST_MOVE = 0.1  # of the scale: long enough to measure curvature, short enough to undo
-
-
-def hadamard(n: int) -> Array:
-    """A small Hadamard matrix of order above n, whose first column is all ones."""
-    from scipy.linalg import circulant
-    from scipy.linalg import hadamard as sylvester
-
-    order = 1 << n.bit_length()
-    for q in range(n + (3 - n) % 4, order - 1, 4):  # Paley's matrices, of order q + 1 for prime q
-        if all(q % factor for factor in range(2, math.isqrt(q) + 1)):
-            row = np.full(q, -1.0)
-            row[np.arange(1, q) ** 2 % q] = 1
-            return np.block([[np.ones((1, q + 1))], [np.ones((q, 1)), circulant(row)]])
-    return np.array(sylvester(order), dtype=float)
 
 
 def frame_length(n: int) -> int:
@@ -70,14 +59,36 @@ def zeros(**sizes: int) -> dict[str, Array]:
     return {name: np.zeros(size) for name, size in sizes.items()}
 
 
+def compact() -> None:
+    """Called in a kernel, this has it compiled for size and never inlined.
+
+    That halves the time to compile code which runs too seldom for its speed to matter.
+    """
+
+
+@type_callable(compact)
+def _type_compact(context: Any) -> Any:
+    return lambda: types.none
+
+
+@lower_builtin(compact)
+def _lower_compact(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.function.attributes.discard("alwaysinline")
+    for attribute in ("noinline", "minsize", "optsize"):
+        builder.function.attributes.add(attribute)
+    return context.get_dummy_value()
+
+
 @kernel
 def copy(source: Array, target: Array) -> None:
+    compact()
     for i in range(target.size):
         target[i] = source[i]
 
 
 @kernel
 def dot(a: Array, b: Array) -> float:
+    compact()
     total = 0.0
     for i in range(a.size):
         total += a[i] * b[i]
@@ -92,6 +103,7 @@ def clip(value: float, low: float, high: float) -> float:
 @kernel
 def span(slopes: Array, j: int, lengths: Array) -> float:
     """The size of channel j's gradient, with each input measured in units of `lengths`."""
+    compact()
     total = 0.0
     for i in range(lengths.size):
         total += (slopes[j * lengths.size + i] * lengths[i]) ** 2
@@ -101,6 +113,7 @@ def span(slopes: Array, j: int, lengths: Array) -> float:
 @kernel
 def largest_share(move: Array, lengths: Array) -> float:
     """The largest |move_i| / lengths_i."""
+    compact()
     largest = 0.0
     for i in range(move.size):
         largest = max(largest, abs(move[i]) / lengths[i])
@@ -110,6 +123,7 @@ def largest_share(move: Array, lengths: Array) -> float:
 @kernel
 def lagrangian_noise(sigma: Array, lam: Array) -> float:
     """The standard deviation of one measurement of f + lam . g."""
+    compact()
     total = sigma[0] ** 2
     for j in range(lam.size):
         total += (lam[j] * sigma[j + 1]) ** 2

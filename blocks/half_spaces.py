@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 
-from ppdzd_blocks.blocks.frames import copy, dot
+from ppdzd_blocks.blocks.frames import compact, copy, dot
 from ppdzd_blocks.checks import Array
 from ppdzd_blocks.kernels import kernel
 
@@ -24,6 +24,7 @@ LEAST_PIVOT = 1e-14  # of its diagonal entry: a smaller pivot is rounding
 @kernel
 def cholesky(matrix: Array, n: int) -> None:
     """Overwrite the lower triangle with L."""
+    compact()
     for i in range(n):
         row = matrix[i * n : i * n + i + 1]
         solve_lower(matrix, n, row[:i])
@@ -33,6 +34,7 @@ def cholesky(matrix: Array, n: int) -> None:
 @kernel
 def solve_lower(factor: Array, stride: int, v: Array) -> None:
     """v = L^-1 v."""
+    compact()
     for i in range(v.size):
         total = v[i]
         for j in range(i):
@@ -43,6 +45,7 @@ def solve_lower(factor: Array, stride: int, v: Array) -> None:
 @kernel
 def solve_upper(factor: Array, stride: int, v: Array) -> None:
     """v = L^-T v."""
+    compact()
     for i in range(v.size - 1, -1, -1):
         v[i] /= factor[i * stride + i]
         for j in range(i):
@@ -52,6 +55,7 @@ def solve_upper(factor: Array, stride: int, v: Array) -> None:
 @kernel
 def overlap(table: Array, size: int, gram: Array, stride: int, a: Array, out: Array) -> float:
     """The squared length of the part of `a` that the first `size` rows span; `out` is that part."""
+    compact()
     width = a.size + EXTRAS
     for k in range(size):
         out[k] = dot(a, table[k * width :])
@@ -70,6 +74,7 @@ def _append(table: Array, size: int, n: int, gram: Array, stride: int) -> None:
 @kernel
 def drop(table: Array, size: int, n: int, gram: Array, stride: int, gone: int) -> None:
     """Remove a row of the `size` active ones. The candidate after them moves up too."""
+    compact()
     width = n + EXTRAS
     copy(table[(gone + 1) * width :], table[gone * width : size * width])
     for k in range(gone, size - 1):
@@ -79,6 +84,7 @@ def drop(table: Array, size: int, n: int, gram: Array, stride: int, gone: int) -
 @kernel
 def enforce(table: Array, size: int, gram: Array, z: Array, excess: float, e: Array) -> int:
     """Move e onto the candidate in row `size`, which it exceeds. Returns the new size."""
+    compact()
     n, stride = e.size, z.size
     width = n + EXTRAS
     while True:

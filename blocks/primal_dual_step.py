@@ -10,6 +10,7 @@ from typing import Any
 from ppdzd_blocks.block import Setup
 from ppdzd_blocks.blocks.frames import (
     FrameBlock,
+    compact,
     copy,
     dot,
     lagrangian_noise,
@@ -50,6 +51,7 @@ def _metric(
     out: Array,
 ) -> None:  # fmt: skip
     """B, raised so that neither a flat direction nor the noise in a gradient makes a wild step."""
+    compact()
     n = scale.size
     least = FLATTEST * span(gradients, 0, scale) + FLATTEST_EVER * force
     copy(matrix, out)
@@ -63,6 +65,7 @@ def _worst_face(
     tolerance: float, row: Array,
 ) -> float:  # fmt: skip
     """Write the most exceeded constraint or bound into `row`. Returns its excess, or zero."""
+    compact()
     n, m = d.size, level.size
     worst, excess, owner = tolerance, 0.0, -1
     for k in range(m + n):
@@ -83,7 +86,8 @@ def _worst_face(
 
 @kernel
 def _cut(aim: Array, nearest: Array, scale: Array, row: Array) -> float:
-    """Write the half-space that parts `aim` from the set into `row`. Returns its excess, or zero."""
+    """Write a half-space that parts `aim` from the set to `row`. Returns its excess, or zero."""
+    compact()
     n, size = aim.size, 0.0
     for i in range(n):
         row[i] = aim[i] - nearest[i]
@@ -99,6 +103,7 @@ def _noise_response(
     table: Array, size: int, gram: Array, z: Array, factor: Array, v: Array, freedom: Array,
     stiffness: Array,
 ) -> None:  # fmt: skip
+    compact()
     n, width = v.size, v.size + EXTRAS
     for k in range(size - 1, -1, -1):
         if table[k * width + n + OWNER] == CUT:  # several cuts of a curved face would pin d down
@@ -131,6 +136,7 @@ def _step(project: Kernel) -> Kernel:
         gram: Array, z: Array, work: Array,
         d: Array, p: Array, xi: Array, pushed: Array, freedom: Array, stiffness: Array,
     ) -> int:  # fmt: skip
+        compact()
         if not go[0]:
             return 0
         n, m, width = x.size, mu.size, x.size + EXTRAS

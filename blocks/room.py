@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ppdzd_blocks.blocks.frames import clip, largest_share
+from ppdzd_blocks.blocks.frames import clip, compact, largest_share
 from ppdzd_blocks.blocks.sets import HardSet
 from ppdzd_blocks.checks import Array
 from ppdzd_blocks.errors import DiagramError
@@ -92,6 +92,7 @@ class Room:
 @kernel
 def inner_bounds(wanted: Array, room: Array, out: Array) -> None:
     """The lower and then the upper corner of a box around the points that `pull_inside` gives."""
+    compact()
     n = wanted.size
     centre = room[3 * n :]
     kept = 1 - MARGIN * largest_share(wanted, room[2 * n :])
@@ -111,6 +112,7 @@ def pull_inside(project: Kernel) -> Kernel:
     def pull(
         v: Array, wanted: Array, room: Array, limits: Array, stretched: Array, out: Array
     ) -> int:
+        compact()
         n = v.size
         centre = room[3 * n :]
         if not centre.size:
@@ -141,6 +143,7 @@ def fit_probe(project: Kernel) -> Kernel:
         x: Array, wanted: Array, known: float, room: Array, limits: Array, stretched: Array,
         amplitude: Array,
     ) -> None:  # fmt: skip
+        compact()
         n = x.size
         width, centre = room[2 * n : 3 * n], room[3 * n :]
         if not centre.size:

@@ -59,12 +59,12 @@ def self_tuning(
         x0: The start. One outside the hard set is replaced by the nearest point inside.
         period: Seconds between measurements.
         scale: The typical range of each input, for a set that is unbounded or far wider than the
-            problem. By default the set's width, or without one twice the largest |x| so far, from 2.
+            problem. By default the set's width, or without one 2 max(1, |x| so far).
         amplitude: The largest probe amplitude. By default 5% of the scale. The loop uses only as
             much as the noise calls for.
         max_move: The most by which x changes in one step. By default a quarter of the scale.
         delay: The number of samples by which a measurement lags its input.
-        settle: The plant's settling time in seconds. Each input is held that long, and then measured.
+        settle: The plant's settling time in seconds. Each input is held that long, then measured.
         maximize: Whether to maximise f.
         limits: The pair (lower, upper) on what the plant measures, as in `centralized`.
 
