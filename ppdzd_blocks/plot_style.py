@@ -72,6 +72,7 @@ class Sheet:
             )
             for axes in self.axes:
                 tidy(axes, SMALL_FONT)
+                axes.spines["left"].set_position(("outward", 2))  # clear of a quick start
         else:
             self.axes = list(np.ravel(ax))
             if not all(isinstance(axes, Axes) for axes in self.axes):
