@@ -215,6 +215,7 @@ def _simplified(net: Any, cells: Sequence[Cell]) -> tuple[Any, list[Cell]]:
     for table in ("storage", *PowerGridModel.LACKS):  # the rest were checked to be out of service
         if table in net:
             net[table] = net[table].iloc[:0]
+    _cut_off_dead_buses(net)
     # A balanced power flow needs none of the following, and the converter refuses or prints on it.
     net.load["type"] = "wye"
     for table in ("ext_grid", "trafo", "trafo3w"):
@@ -223,6 +224,22 @@ def _simplified(net: Any, cells: Sequence[Cell]) -> tuple[Any, list[Cell]]:
         least = net[table].pfe_kw / net[table][rating] / 10 * (1 + 1e-9)
         net[table]["i0_percent"] = np.maximum(net[table].i0_percent, least)
     return net, [("load", moved[i], c) if t == "storage" else (t, i, c) for t, i, c in cells]
+
+
+def _cut_off_dead_buses(net: Any) -> None:
+    """Open every branch at a bus that is out of service, since the converter ignores that flag."""
+    import pandapower
+
+    dead, switch = net.bus.index[~net.bus.in_service], net.switch
+    at_dead = switch.bus.isin(dead) | ((switch.et == "b") & switch.element.isin(dead))
+    switch.loc[at_dead, "closed"] = False
+    switched = set(zip(switch.bus[switch.et == "l"], switch.element[switch.et == "l"], strict=True))
+    for ends in (net.line.from_bus, net.line.to_bus):
+        for line, bus in ends[ends.isin(dead)].items():
+            if (bus, line) not in switched:
+                pandapower.create_switch(net, bus, line, "l", closed=False)
+    net.trafo["in_service"] &= ~(net.trafo.hv_bus.isin(dead) | net.trafo.lv_bus.isin(dead))
+    net.ext_grid["in_service"] &= ~net.ext_grid.bus.isin(dead)
 
 
 def _converted(net: Any) -> dict[str, Any]:

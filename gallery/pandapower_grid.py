@@ -1,9 +1,9 @@
 """A meshed pandapower network
 
 pandapower's 33-bus case with its five tie lines closed, and four reactive-power devices. With no
-gains given, the loop finds the least losses plus device cost that keep all voltages above 0.975
-p.u. The dashed cost is the optimum that SLSQP finds on pandapower's own power flow. The loop's
-plant is solved by power-grid-model.
+gains given, the loop finds the least losses plus device cost that keep six monitored voltages
+above 0.975 p.u. The dashed cost is the optimum that SLSQP finds on pandapower's own power flow. The
+loop's plant is solved by power-grid-model.
 """
 
 import pandapower as pp

@@ -89,8 +89,9 @@ def build(request, tmp_path_factory):
     options = ["-shared", "-fPIC", f"-DFMI={version}", f"-I{HEADERS}", "-o", library]
     subprocess.run(["cc", *options, source, stubs, "-lm"], check=True)
 
-    def pack(*, fixed=False, step=None, kind="CoSimulation", platform=None, binary=None):
+    def pack(*, fixed=False, step=None, internal=0, kind="CoSimulation", platform="", binary=b""):
         varies = ' canHandleVariableCommunicationStepSize="true"'
+        varies += f' fixedInternalStepSize="{internal}"' * bool(internal)
         interface = f'<{kind} modelIdentifier="lags"{varies * (kind[0] == "C" and not fixed)}/>'
         experiment = f'<DefaultExperiment stepSize="{step}"/>' if step else ""
         platform = platform or (fmpy.platform if version == 2 else fmpy.platform_tuple)
@@ -200,6 +201,16 @@ def test_a_probe_too_fast_for_a_fixed_step_fails_the_run(build):
         pz.simulate(diagram, T=10)
 
 
+def test_a_stated_internal_step_is_the_default_and_divides_any_other(build):
+    if build.version == 2:
+        pytest.skip("FMI 2 cannot state one")
+    path = build(internal=0.25)
+    run = pz.simulate(driven(lags(path, start_values={"fixed": 0.25})), T=1, dt=0.1)
+    assert run["y"][-1, 0] == pytest.approx(1 - np.exp(-10))
+    with pytest.raises(pz.DiagramError, match=r"multiple of the FMU's own, 0\.25 s"):
+        lags(path, step=0.6)
+
+
 def test_disturbances_other_types_and_the_start_time(build):
     plant = lags(
         build(step=0.5),
@@ -277,6 +288,8 @@ def test_warnings_are_logged_and_never_printed(build, caplog, capfd):
     assert run.metadata["complete"]
     assert caplog.messages == ["the boiler is dry"] * 2
     assert capfd.readouterr().out == ""
+    fmpy.simulate_fmu(build(), stop_time=1, output_interval=1, start_values={"fault": WARNING})
+    assert "the boiler is dry" in capfd.readouterr().out  # FMPy's own logging still works
 
 
 @pytest.mark.parametrize(

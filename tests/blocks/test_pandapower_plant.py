@@ -144,12 +144,19 @@ def test_untuned_control_of_a_meshed_network_ends_at_slsqps_optimum(meshed, solv
     assert -1 <= run.low("x_hat").min() <= run.high("x_hat").max() <= 1
 
 
-def test_generators_and_taps_can_be_controlled(ring):
+def test_generators_taps_shunts_and_dc_lines_can_be_controlled(ring):
     ring.gen["in_service"] = True
-    plant = PandapowerPlant(ring, [("gen", 0, "vm_pu"), ("trafo", 4, "tap_pos")], buses=[20, 30])
-    run = pz.simulate(driven(plant, [1.01, 0], slope=[0, 0.5]), T=1, dt=1)
-    assert run["v"][:, 0] == pytest.approx(1.01)
-    assert run["v"][1, 1] < run["v"][0, 1] - 1e-3
+    pp.create_dcline(ring, 30, 10, 0.5, 1, 0, vm_from_pu=1.01, vm_to_pu=1.01)
+    cells = [("gen", 0, "vm_pu"), ("gen", 0, "p_mw"), ("trafo", 4, "tap_pos")]
+    cells += [("shunt", 0, "q_mvar"), ("dcline", 0, "p_mw"), ("dcline", 0, "vm_to_pu")]
+    start, change = np.array([1.01, 1, 0, 0, 0.5, 1.01]), [0.002, 1, 0.5, 1, 1, -0.002]
+    plant = PandapowerPlant(ring, cells, buses=[20, 10, 5], trafos=[4])
+    run = pz.simulate(driven(plant, start, slope=change), T=1, dt=1)
+    for (table, index, column), value in zip(cells, start + change, strict=True):
+        ring[table].loc[index, column] = value
+    pp.runpp(ring, numba=False)
+    assert run["v"][-1] == pytest.approx([1.012, 1.008, ring.res_bus.vm_pu[5]], abs=1e-8)
+    assert run["loading"][-1] == pytest.approx(ring.res_trafo.loading_percent[4])
     with pytest.raises(pz.DiagramError, match=r"net\.gen in service: use solver='pandapower'"):
         PandapowerPlant(ring, Q, solver="power-grid-model")
 
@@ -160,6 +167,13 @@ def test_a_power_flow_that_diverges_fails_the_run(ring, solver):
     with pytest.raises(pz.SimulationError, match=r"t = 1 with x = 5001.*not converge") as caught:
         pz.simulate(driven(plant, [1], slope=5000), T=2, dt=1)
     assert caught.value.partial["v"].shape == (1, 4)
+
+
+def test_the_solvers_agree_when_a_bus_is_out_of_service(ring):
+    ring.bus.loc[10, "in_service"] = False
+    theirs, ours = (run_once(PandapowerPlant(ring, Q, solver=s), [1])["v"] for s in SOLVERS)
+    assert theirs.shape == (2, 3)
+    assert ours == pytest.approx(theirs, abs=1e-5)
 
 
 def test_what_the_converter_gets_wrong_is_noticed(ring):
