@@ -48,6 +48,8 @@ class Gains:
     def __post_init__(self) -> None:
         for name in (*PER_INPUT, *PER_CONSTRAINT):
             values = positive(name, getattr(self, name), zero=name == "rho").tolist()
+            if not values and name in PER_INPUT:
+                raise DiagramError(f"{name} is empty: give one value, or one for each input")
             object.__setattr__(self, name, values[0] if len(values) == 1 else tuple(values))
         object.__setattr__(self, "eps_g", positive_number("eps_g", self.eps_g))
         if self.washout is not None:

@@ -214,6 +214,11 @@ def model_based(
 
 def _constraints(loop: Diagram, plant: Block, limits: Any) -> tuple[Any, Limits | None]:
     """Name the plant's outputs. Return the source of g, and the `Limits` block if there is one."""
+    if not isinstance(plant, Block) or "x" not in plant.inputs:
+        raise DiagramError(
+            f"a {type(plant).__name__} is not a plant: give a block with the input x and the "
+            "outputs f and g, such as Plant(fn, n, m)"
+        )
     if limits is None:
         loop.signals(f=plant.f, g=plant.g)
         loop.describe("g", limits=0)

@@ -214,3 +214,8 @@ OWN = {"probe": SineProbe(20, 0.1)}
 def test_a_bad_team_is_refused(options, message):
     with pytest.raises(pz.DiagramError, match=message):
         build(**options)
+
+
+def test_a_block_that_is_no_plant_is_refused():
+    with pytest.raises(pz.DiagramError, match="a Gain is not a plant"):
+        decentralized(pz.Diagram().GAIN(2), team(), gains=GAINS)

@@ -222,6 +222,7 @@ def test_both_engines_agree_with_every_option_on(projection):
         ({"gains": {"washout": 0}}, "washout is 0"),
         ({"gains": {"k_x": [1, 0]}}, r"k_x is \[1, 0\]"),
         ({"gains": {"k_x": [1, 1, 1]}}, "3 values for 2 channels"),
+        ({"gains": {"k_x": []}}, "k_x is empty"),
         ({"gains": {"eps_g": [1, 1]}}, "give one number"),
     ],
 )
