@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ppdzd_blocks.diagrams import demo_building, demo_feeder, demo_tcp
+from ppdzd_blocks.diagrams.diagnosis import diagnose
 from ppdzd_blocks.diagrams.report import Report
 from ppdzd_blocks.errors import choices
 from ppdzd_blocks.files import atomic
@@ -61,12 +62,14 @@ def _demo(name: str, folder: Path) -> None:
     print(f"{name}: {DEMOS[name].__doc__}", flush=True)
     report = DEMOS[name]()
     print(textwrap.fill(report.summary, COLUMNS), _table(report.table), sep="\n\n", end="\n\n")
+    for label, run in report.runs.items():
+        print(f"Diagnosis{label and ' at '}{label}:\n{textwrap.indent(str(diagnose(run)), '  ')}")
 
     plot, drawing = folder / f"{name}.png", folder / f"{name}-diagram.svg"
     with atomic(plot) as file:
         report.figure.savefig(file, format="png", dpi=200)
     report.loop.export(drawing)
-    print(f"Wrote {plot.resolve()}\n  and {drawing.resolve()}")
+    print(f"\nWrote {plot.resolve()}\n  and {drawing.resolve()}")
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:

@@ -21,6 +21,7 @@ from ppdzd_blocks.blocks.sets import HardSet
 from ppdzd_blocks.blocks.washout import Washout
 from ppdzd_blocks.diagram import Diagram
 from ppdzd_blocks.diagrams.agents import Agent, share_out
+from ppdzd_blocks.diagrams.cautions import warn_about
 from ppdzd_blocks.diagrams.gains import Gains
 from ppdzd_blocks.errors import DiagramError, choices
 
@@ -88,6 +89,7 @@ def centralized(
     loop.wire(gradient, f=-f if maximize else f, g=g, lam=lam, carrier=probe.carrier)
     gradient >> xi
     loop.wire(x, u=-xi, reach=probe.reach)
+    warn_about(loop)
     return loop
 
 
@@ -164,6 +166,7 @@ def decentralized(
         loop.wire(x, u=add(-xi), reach=reach)
         for name, stack in stacks.items():
             loop.connect(loop[f"{agent.name}.{name}"], stack[i])
+    warn_about(loop)
     return loop
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import Ball, Box, Delay, Dropout, Plant, SineProbe, SquareProbe
+from ppdzd_blocks.blocks import Ball, Box, CodeProbe, Delay, Dropout, Plant, SineProbe, SquareProbe
 from ppdzd_blocks.diagrams import Agent, Gains, decentralized
 
 GAINS = Gains(k_x=5, k_lambda=5, alpha_x=0.2, alpha_lambda=0.4, eps_g=0.1, washout=0.2)
@@ -63,7 +63,7 @@ def test_copies_and_broadcast_give_the_same_trajectory(seed, projection, limited
         for i, size in enumerate(sizes)
     ]
     options = {
-        "probe": SquareProbe(10 + np.arange(owner.size), 0.1),
+        "probe": CodeProbe(owner.size, 0.002, 0.1),
         "gains": gains,
         "projection": projection,
         "limits": limits if limited else None,
@@ -71,7 +71,7 @@ def test_copies_and_broadcast_give_the_same_trajectory(seed, projection, limited
         "maximize": rng.random() < 0.5,
     }
     copies, broadcast = (
-        pz.simulate(decentralized(plant, agents, multipliers=form, **options), T=1, dt=0.01)
+        pz.simulate(decentralized(plant, agents, multipliers=form, **options), T=0.5)
         for form in FORMS
     )
     assert np.ptp(copies["x"]) > 0

@@ -15,6 +15,7 @@ from ppdzd_blocks.diagrams import (
     demo_building,
     demo_feeder,
     demo_tcp,
+    diagnose,
     voltage_control,
 )
 
@@ -149,6 +150,12 @@ def test_the_sources_reach_the_greatest_utility():
     assert run.mean("utility", last=1) == pytest.approx(-best.fun, rel=0.01)
     assert run.mean("x", last=1) == pytest.approx(best.x, rel=0.01)
     assert (run.mean("y", last=1) >= -0.005 * capacity).all()
+
+
+@pytest.mark.parametrize("name", cli.DEMOS)
+def test_a_demo_raises_no_finding(name):
+    for run in demo(name).runs.values():
+        assert diagnose(run).findings == ()
 
 
 def test_pv_and_two_devices_at_one_bus():

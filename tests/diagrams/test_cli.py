@@ -16,6 +16,7 @@ def test_the_default_demo_prints_its_figures_and_where_it_wrote(tmp_path, capsys
     ours, best = map(float, re.search(r"\n  cost +(\S+) +(\S+)", text).groups())
     assert best == 0.5634
     assert ours == pytest.approx(best, rel=0.005)
+    assert "The loop has settled" in text
     plot, drawing = tmp_path / "out/voltage.png", tmp_path / "out/voltage-diagram.svg"
     assert str(plot) in text and str(drawing) in text
     assert imread(plot).std() > 0.05
