@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.block import Block, Setup
-from ppdzd_blocks.blocks.sets import OWN_ROUNDING, HardSet, require_set, rounding
+from ppdzd_blocks.blocks.sets import OWN_ROUNDING, HardSet, describe_limits, require_set, rounding
 from ppdzd_blocks.checks import Array, show
 from ppdzd_blocks.kernels import Kernel, compiled_if, kernel_of, status
 from ppdzd_blocks.signals import SignalInfo
@@ -83,8 +83,7 @@ class Actuator(Block):
         )
 
     def describe(self, port: str, run: Setup) -> SignalInfo:
-        bounds = np.unique(self.hard_set.bounds(run.widths["y"]))
-        return SignalInfo(limits=tuple(bounds[np.isfinite(bounds)].tolist()))
+        return describe_limits(self.hard_set, run.widths["y"])
 
     def icon(self) -> Array:
         return np.array([[0.0, 0.15], [0.3, 0.15], [0.7, 0.85], [1.0, 0.85]])

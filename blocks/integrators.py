@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.block import Block, Setup
-from ppdzd_blocks.blocks.sets import HardSet, require_inside, require_set
+from ppdzd_blocks.blocks.sets import HardSet, describe_limits, require_inside, require_set
 from ppdzd_blocks.checks import Array, fit, own_width, positive, show, vector
 from ppdzd_blocks.errors import DiagramError
 from ppdzd_blocks.kernels import Kernel, compiled_if, kernel_of, status
+from ppdzd_blocks.signals import SignalInfo
 from ppdzd_blocks.timing import Timing
 
 __all__ = ["ProjectionIntegrator", "TangentIntegrator"]
@@ -111,6 +112,9 @@ class _SetIntegratorBlock(Block):
 
     def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
         return f"the projection onto {self.hard_set!r} failed: lower the gains, or rescale the set"
+
+    def describe(self, port: str, run: Setup) -> SignalInfo:
+        return describe_limits(self.hard_set, run.widths["y"])
 
 
 class ProjectionIntegrator(_SetIntegratorBlock):

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ppdzd_blocks.checks import Array, fit, positive, show, vector
 from ppdzd_blocks.errors import DiagramError
 from ppdzd_blocks.kernels import kernel, kernel_of
+from ppdzd_blocks.signals import SignalInfo
 
 __all__ = ["Box", "HardSet"]
 
@@ -153,6 +154,12 @@ def require_set(hard_set: object) -> HardSet:
             "through data(), so that it serves the shrunken set too"
         )
     return hard_set
+
+
+def describe_limits(hard_set: HardSet, n: int) -> SignalInfo:
+    """The set's finite bounds, as the limits that a plot draws."""
+    bounds = np.unique(hard_set.bounds(n))
+    return SignalInfo(limits=tuple(bounds[np.isfinite(bounds)].tolist()))
 
 
 def no_room(hard_set: HardSet, reach: Array, fits: Callable[[Array], bool]) -> DiagramError:
