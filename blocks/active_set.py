@@ -11,13 +11,19 @@ active row is held a little farther in than that.
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import Any
 
+import numba
 import numpy as np
+from llvmlite.binding import add_symbol
+from numba.extending import overload
 
 from ppdzd_blocks.blocks.sets import EPS
 from ppdzd_blocks.checks import Array
-from ppdzd_blocks.kernels import cached_njit, kernel
+from ppdzd_blocks.engine.cache import sheltered
+from ppdzd_blocks.kernels import kernel
 
 # The head of the data. MARGIN is relative to the size of a row's terms. FLOOR is for a row whose
 # terms are all zero.
@@ -26,9 +32,16 @@ FLOOR_SHARE = 1e-25
 DEPTHS = (2.0, 32.0, 512.0, 8192.0)  # margins to go in by; the later ones if rounding makes a cycle
 CORRECTIONS = 40  # each gains up to 16 digits, and a point may be 300 digits away
 
+# The search is compiled once and called by this name. Linked into every kernel that projects, it
+# would be optimised again in each, for seconds.
+SYMBOL = "ppdzd_project_on_polytope"
+POINTER = numba.types.CPointer(numba.float64)
+SIGNATURE = numba.int64(POINTER, POINTER, POINTER, numba.int64, numba.int64)
+
 
 def pack(A: Array, b: Array, margin: float, size: float) -> Array:
     """The data for `project`, from rows of unit length and the size of the smallest feature."""
+    _library()  # a kernel from the disk cache needs the name, and none runs without data
     (m, n), most = A.shape, min(A.shape) + 1
     scratch = np.zeros(most * (n + most + 3))
     return np.concatenate([[m, margin, FLOOR_SHARE * size], np.c_[A, b].ravel(), scratch])
@@ -56,7 +69,7 @@ def _most_violated(data: Array, x: Array) -> int:
     return worst
 
 
-@cached_njit
+@kernel
 def _search(v: Array, data: Array, x: Array, depth: float) -> bool:
     """Move x from v to the nearest point. False if there is none, or rounding hides it."""
     m, n = int(data[ROWS]), v.size
@@ -150,9 +163,43 @@ def _search(v: Array, data: Array, x: Array, depth: float) -> bool:
     return False
 
 
-@kernel
-def project(v: Array, data: Array, out: Array) -> int:
+def _entry(v: Any, data: Any, out: Any, n: int, size: int) -> int:
     for depth in DEPTHS:
-        if _search(v, data, out, depth):
+        if _search(numba.carray(v, n), numba.carray(data, size), numba.carray(out, n), depth):
             return 0
     return 1
+
+
+@functools.cache
+def _library() -> Any:
+    def build() -> Any:
+        try:
+            return numba.cfunc(SIGNATURE, error_model="numpy", cache=True)(_entry)
+        except RuntimeError:  # there is no folder to write to
+            return numba.cfunc(SIGNATURE, error_model="numpy")(_entry)
+
+    compiled = sheltered(build)
+    add_symbol(SYMBOL, compiled.address)
+    return compiled
+
+
+def _call(v: Array, data: Array, out: Array) -> int:
+    arrays = [np.array(v, float), np.require(data, float, "CW"), np.empty(v.size)]
+    pointers = map(np.ctypeslib.as_ctypes, arrays)
+    failed = _library().ctypes(*pointers, v.size, data.size)
+    out[:] = arrays[2]
+    return failed
+
+
+@overload(_call)
+def _compiled_call(v, data, out):  # type: ignore[no-untyped-def]  # numba compares the annotations
+    entry = numba.types.ExternalFunction(SYMBOL, SIGNATURE)
+    if all(array.layout == "C" for array in (v, data, out)):
+        return lambda v, data, out: entry(v.ctypes, data.ctypes, out.ctypes, v.size, data.size)
+    return None
+
+
+@kernel
+def project(v: Array, data: Array, out: Array) -> int:
+    """Write the nearest point into `out`. Returns 1 if none is found."""
+    return _call(v, data, out)

@@ -59,6 +59,8 @@ class Polytope(HardSet):
         return f"Polytope(A of shape {self.A.shape}, b)"
 
     def data(self, n: int) -> Array:
+        if n != self.width:
+            raise DiagramError(f"{self!r} cannot limit {n} channels: give A a column for each")
         return active_set.pack(self._normals, self._offsets, self._margin, self._size)
 
     def shrink(self, reach: Array) -> Polytope:

@@ -1,5 +1,9 @@
 """The actuator and the integrators, judged by what a plant receives."""
 
+import pickle
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -274,6 +278,27 @@ def test_a_start_on_the_boundary_is_moved_in(hard_set, x0, start):
 def test_bad_loops_are_refused_before_the_run(build, message):
     with pytest.raises(pz.DiagramError, match=message):
         build().validate()
+
+
+def test_an_unpickled_polytope_runs_from_the_disk_cache_in_a_new_process():
+    script = """
+import pickle, sys
+import ppdzd_blocks as pz
+from ppdzd_blocks.blocks import Actuator
+loop = pz.Diagram()
+loop.wire(loop.add(Actuator(pickle.load(sys.stdin.buffer)), "y"), x=loop.CONSTANT([0.25, 0.5]))
+print(pz.simulate(loop, 1, dt=1)["y"][-1].tolist())
+"""
+    guard(TRIANGLE, [0, 0], [0, 0], [])
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(TRIANGLE), capture_output=True
+    )
+    assert done.stdout.strip() == b"[0.25, 0.5]", done.stderr.decode()
+
+
+def test_plots_get_the_sets_limits():
+    run = pz.simulate(seeker(Box([0, -np.inf], [1, 2])), 0.01)
+    assert run.info["x"].limits == run.info["x_hat"].limits == (0, 1, 2)
 
 
 def test_a_step_that_would_leave_the_set_is_refused():
