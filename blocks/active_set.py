@@ -184,7 +184,7 @@ def _library() -> Any:
 
 
 def _call(v: Array, data: Array, out: Array) -> int:
-    arrays = [np.array(v, float), np.require(data, float, "CW"), np.empty(v.size)]
+    arrays = [np.array(v, float), np.require(data, float, ["C", "W"]), np.empty(v.size)]
     pointers = map(np.ctypeslib.as_ctypes, arrays)
     failed = _library().ctypes(*pointers, v.size, data.size)
     out[:] = arrays[2]

@@ -11,7 +11,7 @@ import numpy as np
 from ppdzd_blocks.blocks.sets import HardSet, require_set
 from ppdzd_blocks.checks import Array, fit, positive
 from ppdzd_blocks.errors import DiagramError
-from ppdzd_blocks.kernels import Kernel, compiled_if, kernel_of, status
+from ppdzd_blocks.kernels import Kernel, compiled_if, kernel, kernel_of, status
 
 __all__ = ["ProductSet"]
 
@@ -19,31 +19,29 @@ __all__ = ["ProductSet"]
 KIND, FIRST, STOP, DATA, DATA_STOP, ROW = range(6)
 
 
+@kernel
+def _no_factors(v: Array, data: Array, out: Array) -> int:
+    return 0
+
+
 @functools.cache
-def _factors_of_kind(project: Kernel, kind: int, earlier: Kernel | None) -> Kernel:
-    """Projects the factors of one kind, after `earlier` has done the kinds before it.
+def _factors_of_kind(project: Kernel, kind: int, earlier: Kernel) -> Kernel:
+    """Projects the factors of one kind, and leaves the kinds before it to `earlier`.
 
     Chained so, the code grows with the number of kinds, and not with the number of factors.
     """
 
-    @compiled_if(project)
-    def own(v: Array, data: Array, out: Array) -> int:
+    @compiled_if(project, earlier)
+    def factors(v: Array, data: Array, out: Array) -> int:
         for row in range(1, 1 + ROW * int(data[0]), ROW):
             if data[row + KIND] == kind:
                 first, stop = int(data[row + FIRST]), int(data[row + STOP])
                 numbers = data[int(data[row + DATA]) : int(data[row + DATA_STOP])]
                 if status(project(v[first:stop], numbers, out[first:stop])):
                     return 1
-        return 0
+        return earlier(v, data, out)
 
-    if earlier is None:
-        return own
-
-    @compiled_if(earlier, own)
-    def both(v: Array, data: Array, out: Array) -> int:
-        return earlier(v, data, out) + own(v, data, out)
-
-    return both
+    return factors
 
 
 class ProductSet(HardSet):
@@ -79,10 +77,10 @@ class ProductSet(HardSet):
 
         kernels: list[Any] = [kernel_of(factor, "project") for factor in self.sets]
         kinds = sorted(dict.fromkeys(kernels), key=lambda f: getattr(f, "__qualname__", ""))
-        self._kinds = [kinds.index(kernel) for kernel in kernels]
-        self.project = None
-        for kind, kernel in enumerate(kinds):
-            self.project = _factors_of_kind(kernel, kind, self.project)
+        self._kinds = [kinds.index(project) for project in kernels]
+        self.project = _no_factors
+        for kind, project in enumerate(kinds):
+            self.project = _factors_of_kind(project, kind, self.project)
 
     def __repr__(self) -> str:
         more = f", and {len(self.sets) - 4} more" if len(self.sets) > 4 else ""
