@@ -1,0 +1,42 @@
+# Each target makes its own virtual environment in .venv, with what it needs.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+
+.PHONY: demo test lint gallery reference bench clean
+
+demo: .venv/has-base
+	$(BIN)/ppdzd demo --out out
+
+test: .venv/has-dev
+	$(BIN)/pytest -n auto --dist worksteal
+
+# mypy cannot follow the folder mapping of pyproject.toml, so it reads a copy laid out as the wheel is.
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typed && mkdir -p build/typed
+	cp -Rp ppdzd_blocks build/typed/ && cp -Rp blocks diagrams build/typed/ppdzd_blocks/
+	cd build/typed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p ppdzd_blocks
+
+gallery: .venv/has-dev
+	$(BIN)/python gallery/tools/build.py
+
+reference: .venv/has-base
+	$(BIN)/python gallery/tools/reference.py > docs/reference.tmp && mv docs/reference.tmp docs/reference.md
+
+bench: .venv/has-bench
+	$(BIN)/python gallery/benchmarks/bench.py
+
+clean:
+	rm -rf .venv build out *.egg-info
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/has-base: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/has-%: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,73 @@
+"""How time and memory grow with agents, with the length of a run, and with cores."""
+
+import time
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import peers
+from timing import best_of, table
+
+import ppdzd_blocks as pz
+from ppdzd_blocks.blocks import Box, Plant, SquareProbe
+from ppdzd_blocks.diagrams import Agent, Gains, decentralized
+
+
+@numba.njit
+def ring(x):
+    f, g = np.empty(x.size), np.empty(x.size)
+    for i in range(x.size):
+        f[i] = (x[i] - 1) ** 2
+        g[i] = x[i] + x[(i + 1) % x.size] - 1
+    return f, g
+
+
+def team(n):
+    agents = [Agent(f"a{i}", Box(0, 1), 0.2, [(i - 1) % n, i], channels=[i % 2]) for i in range(n)]
+    gains = Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.5, eps_g=0.2)
+    return decentralized(Plant(ring, n, n), agents, probe=SquareProbe([50, 100], 0.05), gains=gains)
+
+
+def peak(loop, T):
+    tracemalloc.start()
+    pz.simulate(loop, T, record=["x"], points=200, progress=False)
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most / 1e6
+
+
+def agents():
+    rows = []
+    for n in (100, 1000):
+        start = time.perf_counter()
+        loop = team(n)
+        loop.validate()
+        built = time.perf_counter() - start
+        lengths = (100_000 / n, 500_000 / n)
+        jobs = {
+            T: (lambda T=T, loop=loop: pz.simulate(loop, T, record=["x"], points=200), 1)
+            for T in lengths
+        }
+        short, long = best_of(jobs, rounds=3).values()
+        each = (long - short) / (200 * (lengths[1] - lengths[0]) * n)
+        memory = f"{peak(loop, 100):.1f}, {peak(loop, 1000):.1f}"
+        rows.append((n, len(loop), f"{built:.2f}", f"{each * 1e9:.0f}", memory))
+    heading = ["Agents", "Blocks", "Build and schedule, s", "ns per agent and step"]
+    return table([*heading, "Peak MB at T = 100, 1,000"], rows)
+
+
+def sweeps():
+    measure = peers.compiled_measure()
+
+    def run(executor):
+        pz.sweep(lambda: peers.diagram(measure), [{}] * 8, 1000, executor=executor, progress=False)
+
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
+        times = best_of({1: (lambda: run(one), 1), 2: (lambda: run(two), 1)}, rounds=5)
+    rows = [(n, f"{t:.2f}", f"{times[1] / t:.2f}") for n, t in times.items()]
+    return table(["Threads", "Seconds", "Speed-up"], rows)
+
+
+if __name__ == "__main__":
+    print(agents(), sweeps(), sep="\n\n")
