@@ -1,0 +1,98 @@
+"""Print docs/reference.md, from the docstrings of every public name."""
+
+import inspect
+import re
+
+import ppdzd_blocks as pz
+from ppdzd_blocks import blocks, diagrams
+
+HEADING = re.compile(r"(Ports|Args|Attributes|Returns|Raises):")
+COLUMNS = {"Ports": "Port", "Args": "Argument", "Attributes": "Attribute", "Raises": "Raises"}
+
+
+def public(module):
+    return {name: getattr(module, name) for name in module.__all__ if not name.startswith("_")}
+
+
+def is_a(kind):
+    return lambda thing: inspect.isclass(thing) and issubclass(thing, kind)
+
+
+def members(cls):
+    """The public methods and properties that a class adds to what its public bases have."""
+    if cls not in (pz.Block, blocks.HardSet) and issubclass(cls, pz.Block | blocks.HardSet):
+        base = pz.Block if issubclass(cls, pz.Block) else blocks.HardSet
+        inherited = {*dir(base), "project"}
+    else:
+        inherited = {"add_block"}
+    kinds = (property, classmethod, staticmethod, type(members))
+    return {
+        name: getattr(cls, name)
+        for name, value in vars(cls).items()
+        if not name.startswith("_") and name not in inherited and isinstance(value, kinds)
+    }
+
+
+def call(name, thing):
+    try:
+        signature = inspect.signature(thing)
+    except (TypeError, ValueError):
+        return name
+    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def markdown(doc):
+    """A docstring with its Ports, Args and the like as tables. Indented equations stay as code."""
+    parts = []
+    for paragraph in re.split(r"\n\s*\n", doc):
+        first, _, rest = paragraph.partition("\n")
+        heading = HEADING.fullmatch(first)
+        if not heading:
+            parts.append(paragraph)
+        elif heading[1] in COLUMNS:
+            rows = [" ".join(row.split()).split(": ", 1) for row in re.split(r"\n(?= {4}\S)", rest)]
+            cells = [f"| `{name}` | {text.replace('|', '&#124;')} |" for name, text in rows]
+            parts.append("\n".join([f"| {COLUMNS[heading[1]]} | |", "|---|---|", *cells]))
+        else:
+            parts.append(f"Returns: {' '.join(rest.split())}")
+    return "\n\n".join(parts)
+
+
+def entry(name, thing):
+    made_for_you = thing in (pz.Result, pz.Setup) or is_a(BaseException)(thing)
+    parts = [f"### {name}", *[f"`{call(name, thing)}`"] * (not made_for_you)]
+    parts.append(markdown(inspect.getdoc(thing)))
+    for member, value in members(thing).items() if inspect.isclass(thing) else ():
+        parts += [f"#### `{call(f'{name}.{member}', value)}`", markdown(inspect.getdoc(value))]
+    return "\n\n".join(parts)
+
+
+def page():
+    library = public(blocks)
+    sections = {
+        "Blocks": {n: v for n, v in library.items() if is_a(pz.Block)(v)},
+        "Hard sets": {n: v for n, v in library.items() if is_a(blocks.HardSet)(v)},
+        "Feeders and probe design": {
+            n: v for n, v in library.items() if not is_a(pz.Block | blocks.HardSet)(v)
+        },
+        "Loops": public(diagrams),
+        "Framework": public(pz),
+    }
+    parts = [
+        "# Reference",
+        "Every public name. `make reference` writes this page from the docstrings. The first three\n"
+        "sections are in `ppdzd_blocks.blocks`, loops in `ppdzd_blocks.diagrams`, and the framework\n"
+        "in `ppdzd_blocks`. A block's `**options` are bdsim's, such as `name` and `bd`.",
+        "\n".join(
+            f"- **{heading}:** " + ", ".join(f"[{n}](#{n.lower()})" for n in sorted(things))
+            for heading, things in sections.items()
+        ),
+    ]
+    for heading, things in sections.items():
+        parts += [f"## {heading}", *(entry(name, things[name]) for name in sorted(things))]
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    print(page(), end="")

@@ -1,0 +1,58 @@
+"""The package as it is laid out and as it is shipped."""
+
+import ast
+import importlib
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+FOLDERS = {"ppdzd_blocks": "", "blocks": "blocks/", "diagrams": "diagrams/"}
+
+
+@pytest.mark.parametrize(
+    ("folder", "above"), [("ppdzd_blocks", ("blocks", "diagrams")), ("blocks", ("diagrams",))]
+)
+def test_imports_go_one_way(folder, above):
+    banned = tuple(f"ppdzd_blocks.{name}." for name in above)
+    for path in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                assert not any(f"{prefix}{a.name}.".startswith(banned) for a in node.names), path
+
+
+@pytest.mark.parametrize("folder", ["blocks", "diagrams"])
+def test_a_package_exports_what_its_modules_offer(folder):
+    names = [f"ppdzd_blocks.{folder}.{path.stem}" for path in (ROOT / folder).glob("[a-z]*.py")]
+    offered = [n for name in names for n in getattr(importlib.import_module(name), "__all__", ())]
+    assert sorted(offered) == sorted(importlib.import_module(f"ppdzd_blocks.{folder}").__all__)
+
+
+def test_the_wheel_holds_every_file_and_its_demo_runs_elsewhere(tmp_path):
+    source = tmp_path / "source"
+    for folder in FOLDERS:
+        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    expected = {
+        f"ppdzd_blocks/{inside}{path.relative_to(source / folder).as_posix()}"
+        for folder, inside in FOLDERS.items()
+        for path in (source / folder).rglob("*.*")
+    }
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    build = [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, source]
+    subprocess.run(build, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info" not in name} == expected
+        wheel.extractall(tmp_path / "site")
+
+    code = "from ppdzd_blocks.diagrams import cli; print(cli.__file__); cli.main(['demo', '--out', 'o'])"
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
+    assert out.decode().startswith(str(tmp_path / "site"))
+    assert list((tmp_path / "o").glob("*.png"))
