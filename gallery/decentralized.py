@@ -22,7 +22,7 @@ def measure_all(x):
 
 shared = {
     "probe": SineProbe([50, 70, 90], amplitude=0.03),
-    "gains": Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.5, eps_g=0.2),
+    "gains": Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.2, eps_g=0.2),
 }
 agents = [
     Agent("left", Box(0, 1), 0.1, constraints=[0]),

@@ -1,6 +1,6 @@
 """A first loop, wired by hand.
 
-Minimise (x0 - 2)² + (x1 - 1)² in the unit square, subject to x0 + x1 <= 1.5, from measurements
+Minimise (a - 2)² + (b - 1)² in the unit square, subject to a + b ≤ 1.5, from measurements
 alone. The band is the probe. It touches the hard limit at 1 and never crosses it.
 """
 

@@ -1,7 +1,7 @@
 """Settling time over two gains.
 
 A sweep runs 225 loops on all cores. Each cell is the time after which x stays within 0.01 of the
-optimum. Grey ones have not settled after 100 s: too slow at the lower left, oscillating at the top.
+optimum. Grey ones have not settled after 100 s: too slow at the left, oscillating at the top.
 """
 
 import numba
@@ -31,7 +31,7 @@ def settling_time(run):
     return last if last < 90 else np.nan
 
 
-primal, dual = np.geomspace(0.01, 1, 15), np.geomspace(0.02, 8, 15)
+primal, dual = np.geomspace(0.01, 1, 15), np.geomspace(0.02, 3, 15)
 cases = [{"alpha_x": a, "alpha_lambda": b} for b in dual for a in primal]
 results = pz.sweep(build, cases, T=100, record=["x"], points=1000)
 times = np.reshape([settling_time(result) for result in results], (dual.size, primal.size))

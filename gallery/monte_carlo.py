@@ -34,9 +34,9 @@ figure = Figure(figsize=(6, 2.8), dpi=200, layout="constrained")
 ax, t = figure.subplots(), results[0].t
 for i, (colour, optimum) in enumerate([("#0072B2", 0.7), ("#D55E00", 0.3)]):
     ax.fill_between(t, low[:, i], high[:, i], color=colour, alpha=0.25, linewidth=0)
-    ax.plot(t, middle[:, i], color=colour, label=f"$x_{i}$, median")
+    ax.plot(t, middle[:, i], color=colour, label=f"$x[{i}]$, median")
     ax.axhline(optimum, color="black", linestyle=":", linewidth=0.8)
-ax.set(xlabel="time (s)", ylabel="$x$", xlim=(0, 20))
+ax.set(xlabel="Time (s)", ylabel="$x$", xlim=(0, 20))
 ax.spines[["top", "right"]].set_visible(False)
 ax.legend(frameon=False, loc="center right")
 figure.savefig("monte_carlo.png")

@@ -16,11 +16,11 @@ def measure(x, w):
 loop = centralized(
     Plant(measure, n=2, m=1, disturbance=1),
     Box([0, 0], [1, 1]),
-    probe=SquareProbe([50, 100], amplitude=0.05),
+    probe=SquareProbe([100, 200], amplitude=0.05),
     gains=Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.5, eps_g=0.2),
     x0=[0.5, 0.5],
 )
-load = loop.STEP(T=30, on=0.3) >> loop.LTI_SISO(1, [1, 0.8, 1], name="load")
+load = loop.STEP(T=30, on=0.2) >> loop.LTI_SISO(1, [1, 0.8, 1], name="load")
 loop.wire("plant", w=load)
 loop.connect(load, loop.SCOPE(name="load scope"))
 loop.connect(loop["x_hat"], loop.SCOPE(name="input scope"))
