@@ -29,7 +29,7 @@ PATIENCE = 3  # frames, after which a move shorter than the probe is used all th
 CLEAR_MOVE = 1e-3  # of the scale: a move this long is used at once, whatever the amplitude
 DAMPING = 0.2  # Powell's: the least share of its curvature that a direction keeps in one update
 TOO_STIFF = 0.8  # a measured share of the curvature below this softens every direction...
-SOFTEST = 0.5  # ...by at most this factor
+SOFTEST = 0.3  # ...by at most this factor
 RIDGE = 0.3  # of the noise in an update, added in all directions so that noise cannot flatten one
 CONDITION = 1e-10  # keeps the matrix positive definite in float64
 

@@ -19,7 +19,6 @@ FEWEST_FRAMES = 3  # before a noise estimate is fit to judge a frame
 OUTLIER = 8.0  # standard deviations
 HARMLESS = 0.1  # an outlier below this share of the gradient is not worth a frame
 ROUNDING = 2e-16  # of a float64 measurement
-RESOLVED = 1e-12  # a smaller relative difference is rounding, not a sensor's step
 UNEXPLAINED = 5.0  # times the change that the loop's own move could have caused
 
 
@@ -44,40 +43,31 @@ def _trimmed_rms(latest: float, earlier: Array, ordered: Array) -> float:
     return math.sqrt(total / (size - dropped)) / (1 - (1 - TRIMMED_RMS) * 4 * dropped / size)
 
 
-@kernel
-def _finer(quantum: float, difference: float, size: float) -> float:
-    """The smallest real difference so far. Zero stands for none yet."""
-    if difference > RESOLVED * size and (quantum == 0 or difference < quantum):
-        return difference
-    return quantum
-
-
 class NoiseEstimator(FrameBlock):
     """The noise in each channel, from the change in its residue between frames.
 
         sigma = trimmed RMS of (e - e_before) / sqrt(2)
 
-    Taking the change leaves out steady drift. A frame that is exactly flat counts as noise of the
-    size of the smallest difference ever seen, which is a quantised sensor's step. One outlying
-    frame is dropped; a second in a row means that the noise has changed, and the estimate restarts.
+    Taking the change leaves out steady drift. One outlying frame is dropped; a second in a row
+    means that the noise has changed, and the estimate restarts.
 
     Ports:
         mean, slopes, residue: From the demodulator.
         amplitude, frame: The probe's.
-        sigma: The standard deviation of one measurement of f and of each g. It is zero for a
-            channel that has never moved.
+        sigma: The standard deviation of one measurement of f and of each g.
+        flat: 1 for each channel that has not moved at all, as a coarse sensor may not.
         ready: 1 when a frame is complete and fit to use.
     """
 
     inputs = {"mean": "k", "slopes": "k*n", "residue": "k", "amplitude": "n", "frame": 1}
-    outputs = {"sigma": "k", "ready": 1}
-    states = ("level", "history", "frames", "residue_before", "mean_before", "quantum", "dropped")
+    outputs = {"sigma": "k", "flat": "k", "ready": 1}
+    states = ("level", "history", "frames", "old_residue", "old_mean", "dropped")
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
         k = run.widths["sigma"]
         return {
-            **zeros(level=k, history=k * (WINDOW - 1), frames=1, residue_before=k, mean_before=k),
-            **zeros(quantum=k, dropped=1, latest=k, ordered=WINDOW, used=1),
+            **zeros(level=k, history=k * (WINDOW - 1), frames=1, old_residue=k, old_mean=k),
+            **zeros(dropped=1, latest=k, ordered=WINDOW, used=1),
             "rows": frame_length(run.widths["amplitude"]),
         }
 
@@ -85,8 +75,9 @@ class NoiseEstimator(FrameBlock):
     @kernel
     def evaluate(
         mean: Array, slopes: Array, residue: Array, amplitude: Array, frame: Array, level: Array,
-        history: Array, frames: Array, residue_before: Array, quantum: Array, dropped: Array,
-        rows: Array, latest: Array, ordered: Array, used: Array, sigma: Array, ready: Array,
+        history: Array, frames: Array, old_residue: Array, old_mean: Array, dropped: Array,
+        rows: Array, latest: Array, ordered: Array, used: Array,
+        sigma: Array, flat: Array, ready: Array,
     ) -> None:  # fmt: skip
         compact()
         copy(level, sigma)
@@ -96,11 +87,9 @@ class NoiseEstimator(FrameBlock):
         outlier = False
         for j in range(sigma.size):
             signal = span(slopes, j, amplitude) * math.sqrt(rows[0] / amplitude.size)
-            if signal == 0 and residue[j] == 0:
-                latest[j] = quantum[j] / math.sqrt(12)
-            else:
-                latest[j] = abs(residue[j] - residue_before[j]) / math.sqrt(2)
-                outlier |= latest[j] > max(OUTLIER * level[j], HARMLESS * signal)
+            flat[j] = signal == 0 and mean[j] == old_mean[j]
+            latest[j] = abs(residue[j] - old_residue[j]) / math.sqrt(2)
+            outlier |= signal > 0 and latest[j] > max(OUTLIER * level[j], HARMLESS * signal)
         outlier &= frames[0] >= FEWEST_FRAMES
         if outlier and not dropped[0]:
             return
@@ -108,36 +97,25 @@ class NoiseEstimator(FrameBlock):
         for j in range(sigma.size):
             start = j * (WINDOW - 1)
             earlier = history[start : start + int(min(used[0], WINDOW - 1))]
-            sigma[j] = _trimmed_rms(latest[j], earlier, ordered)
-            if quantum[j] or span(slopes, j, amplitude):
-                sigma[j] = max(sigma[j], ROUNDING * abs(mean[j]))
+            sigma[j] = max(_trimmed_rms(latest[j], earlier, ordered), ROUNDING * abs(mean[j]))
 
     @staticmethod
     @kernel
     def update(
-        mean: Array, slopes: Array, residue: Array, amplitude: Array, frame: Array, sigma: Array,
-        ready: Array, level: Array, history: Array, frames: Array, residue_before: Array,
-        mean_before: Array, quantum: Array, dropped: Array, rows: Array, latest: Array, used: Array,
+        mean: Array, residue: Array, frame: Array, sigma: Array, ready: Array, level: Array,
+        history: Array, frames: Array, old_residue: Array, old_mean: Array, dropped: Array,
+        latest: Array, used: Array,
     ) -> None:  # fmt: skip
         compact()
         if frame[0]:
             dropped[0] = 1 - ready[0]
-        if not ready[0]:
-            return
-        n = amplitude.size
-        for j in range(sigma.size):
-            history[j * (WINDOW - 1) + int(used[0] % (WINDOW - 1))] = latest[j]
-            size = abs(mean[j]) + rows[0] * span(slopes, j, amplitude)
-            step = _finer(quantum[j], abs(residue[j]) * math.sqrt(rows[0]), size)
-            for i in range(n):
-                step = _finer(step, abs(slopes[j * n + i]) * amplitude[i] * rows[0], size)
-            if step and size == abs(mean[j]):  # flat, as a smooth channel is at its very minimum
-                step = _finer(step, abs(mean[j] - mean_before[j]), size)
-            quantum[j] = step
-        frames[0] = used[0] + 1
-        copy(sigma, level)
-        copy(residue, residue_before)
-        copy(mean, mean_before)
+        if ready[0]:
+            for j in range(sigma.size):
+                history[j * (WINDOW - 1) + int(used[0] % (WINDOW - 1))] = latest[j]
+            frames[0] = used[0] + 1
+            copy(sigma, level)
+            copy(residue, old_residue)
+            copy(mean, old_mean)
 
     def icon(self) -> str:
         return r"\hat{\sigma}"

@@ -46,7 +46,7 @@ class Controller:
         period: Seconds between measurements. It gives `settle` and `gains` their meaning; the
             controller itself never waits or reads a clock.
         gains: A `Gains`, to run the paper's loop with a `CodeProbe` and no tuning of its own.
-        scale, max_move, settle: As in `self_tuning`, and not with `gains`.
+        scale, max_move, resolution, settle: As in `self_tuning`, and not with `gains`.
         delay, maximize, limits: As in `self_tuning`.
     """
 
@@ -61,6 +61,7 @@ class Controller:
         gains: Gains | None = None,
         scale: ArrayLike | None = None,
         max_move: ArrayLike | None = None,
+        resolution: ArrayLike = 0.0,
         delay: int = 0,
         settle: float = 0.0,
         maximize: bool = False,
@@ -74,6 +75,7 @@ class Controller:
             **{key: None if size is None else positive(key, size) for key, size in sizes.items()},
             "x0": starting_point(plant, hard_set, x0),
             "period": positive_number("period", period),
+            "resolution": positive("resolution", resolution, zero=True),
             "delay": count("delay", delay),
             "settle": positive_number("settle", settle, zero=True),
             "maximize": bool(maximize),
@@ -209,7 +211,7 @@ class Controller:
 def _with_gains(
     plant: Plant, hard_set: HardSet, gains: Gains, *, amplitude: Array | None, **options: Any
 ) -> Diagram:
-    for name in ("scale", "max_move", "settle"):
+    for name in ("scale", "max_move", "resolution", "settle"):
         if np.any(options.pop(name)):
             raise DiagramError(f"{name} belongs to the self-tuning loop: leave it out, or gains")
     if amplitude is None:

@@ -12,13 +12,12 @@ from ppdzd_blocks.blocks.actuator import Actuator
 from ppdzd_blocks.blocks.curvature import CurvatureEstimator
 from ppdzd_blocks.blocks.frame_estimates import DisturbanceDetector, FrameFilter, NoiseEstimator
 from ppdzd_blocks.blocks.frame_gains import (
-    AmplitudeControl,
     GainControl,
     MoveLimiter,
-    RunningScale,
     StepConfidence,
 )
 from ppdzd_blocks.blocks.frame_probe import FrameDemodulator, FrameProbe
+from ppdzd_blocks.blocks.frame_sizes import AmplitudeControl, RunningScale
 from ppdzd_blocks.blocks.frame_updates import DualUpdate, PrimalUpdate
 from ppdzd_blocks.blocks.limits import Limits
 from ppdzd_blocks.blocks.primal_dual_step import PrimalDualStep
@@ -42,6 +41,7 @@ def self_tuning(
     scale: ArrayLike | None = None,
     amplitude: ArrayLike | None = None,
     max_move: ArrayLike | None = None,
+    resolution: ArrayLike = 0.0,
     delay: int = 0,
     settle: float = 0.0,
     maximize: bool = False,
@@ -63,12 +63,13 @@ def self_tuning(
         amplitude: The largest probe amplitude. By default 5% of the scale. The loop uses only as
             much as the noise calls for.
         max_move: The most by which x changes in one step. By default a quarter of the scale.
+        resolution: The smallest change that an actuator can make, if it rounds its input.
         delay: The number of samples by which a measurement lags its input.
         settle: The plant's settling time in seconds. Each input is held that long, then measured.
         maximize: Whether to maximise f.
         limits: The pair (lower, upper) on what the plant measures, as in `centralized`.
 
-    `scale`, `amplitude` and `max_move` take one number, or one for each input.
+    `scale`, `amplitude`, `max_move` and `resolution` take one number, or one for each input.
     """
     start = starting_point(plant, require_set(hard_set), x0)
     n = start.size
@@ -76,7 +77,8 @@ def self_tuning(
     space = Room(hard_set, start, size)
     largest = None if amplitude is None else fit("amplitude", positive("amplitude", amplitude), n)
     longest = np.full(n, math.inf) if max_move is None else positive("max_move", max_move)
-    control = AmplitudeControl(period, space, largest)
+    notch = fit("resolution", positive("resolution", resolution, zero=True), n)
+    control = AmplitudeControl(period, space, largest, notch)
     first = control.first(start, size)
 
     loop = Diagram("self-tuning")
@@ -109,7 +111,8 @@ def self_tuning(
         "f": -f if maximize else f, "g": g, "x": primal.y, "amplitude": primal.amplitude,
         "dither": probe.dither, "carrier": probe.carrier, "frame": probe.frame,
         "mean": gradient.mean, "slopes": gradient.slopes, "residue": gradient.residue,
-        "sigma": noise.sigma, "ready": noise.ready, "disturbed": disturbed, "scale": extent,
+        "sigma": noise.sigma, "flat": noise.flat, "ready": noise.ready,
+        "disturbed": disturbed, "scale": extent,
         "gradients": average.gradients, "mu": average.mu, "centre": average.centre,
         "variance": average.variance, "wanted": control.wanted, "go": control.go,
         "matrix": curvature.matrix, "bend": curvature.bend, "force": curvature.force,
