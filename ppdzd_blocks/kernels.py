@@ -84,7 +84,8 @@ def arguments(function: Kernel | None) -> tuple[str, ...]:
     if function is None:
         return ()
     bound = inspect.ismethod(function)
-    code = getattr(inspect.unwrap(function), "__code__", None)
+    inner = inspect.unwrap(function) if hasattr(function, "__wrapped__") else function
+    code = getattr(inner, "__code__", None)
     if code is None:
         return tuple(inspect.signature(function).parameters)
     return tuple(code.co_varnames[bound : code.co_argcount])

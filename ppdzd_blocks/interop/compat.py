@@ -98,7 +98,7 @@ def detached(block: B) -> B:
     twin = copy.copy(block)
     set_owner(twin, None)
     for name, value in vars(block).items():
-        if inspect.ismethod(value) and value.__self__ is block:
+        if type(value) is types.MethodType and value.__self__ is block:
             vars(twin)[name] = types.MethodType(value.__func__, twin)
     return twin
 
