@@ -1,6 +1,6 @@
 """Block diagrams as pictures, as DOT or Mermaid text, and as a table.
 
-    graph -> sketch -> placement -> routing -> layout (spacing) -> painting -> pictures
+    graph -> sketch -> thinning -> placement -> routing -> layout (spacing) -> painting -> pictures
                 '-> markup
 
 `Diagram` calls the three functions here. None of them evaluates a block.
@@ -25,7 +25,8 @@ _MOST_PARTS = 3000
 def export(diagram: Diagram, path: str | os.PathLike[str], *, expand: bool = False) -> None:
     """Write the diagram in the format that the suffix of `path` names.
 
-    Agents that are wired alike are drawn once, with their number; `expand` draws them all.
+    Agents that are wired alike are drawn once, with their number, and a crowded diagram keeps only
+    its main wires. `expand` draws everything.
     """
     from ppdzd_blocks.drawing import markup, pictures
     from ppdzd_blocks.drawing.sketch import sketch
@@ -65,6 +66,7 @@ def geometry_of(diagram: Diagram, *, expand: bool = False) -> Geometry:
     """Where every block, wire and label of the picture lies."""
     from ppdzd_blocks.drawing.layout import layout
     from ppdzd_blocks.drawing.sketch import sketch
+    from ppdzd_blocks.drawing.thinning import with_signals_by_name
 
     drawn = sketch(diagram.to_networkx(), expand=expand)
     if len(drawn.parts) > _MOST_PARTS:
@@ -73,4 +75,4 @@ def geometry_of(diagram: Diagram, *, expand: bool = False) -> Geometry:
             f"cannot draw {len(drawn.parts)} blocks in one picture (the limit is {_MOST_PARTS}): "
             f"{remedy}export to .dot or .mmd"
         )
-    return layout(drawn)
+    return layout(drawn if expand else with_signals_by_name(drawn))

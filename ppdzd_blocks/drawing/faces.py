@@ -83,7 +83,10 @@ def look(node: dict[str, Any]) -> Look:
         signs = block.ops.replace("*", "×").replace("/", "÷") if "/" in block.ops else ""
         return Look("circle" if len(block.ops) <= 3 else "box", _formula(r"\times", 12), signs)
     if kind == "Gain":
-        return Look("gain", _formula(_value(block.K, "K"), 9))
+        adds_up = (
+            np.ndim(block.K) == 2 and len(block.K) == 1 < np.size(block.K) and np.all(block.K == 1)
+        )
+        return Look("gain", _formula(r"\Sigma" if adds_up else _value(block.K, "K"), 9))
     return Look("box", _stock_face(block, kind))
 
 

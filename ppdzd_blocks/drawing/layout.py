@@ -6,12 +6,14 @@ import itertools
 from collections import defaultdict
 
 from ppdzd_blocks.drawing import sizes
+from ppdzd_blocks.drawing.estimate import WIDEST, too_wide
 from ppdzd_blocks.drawing.geometry import Body, Geometry, Label
 from ppdzd_blocks.drawing.lettering import Text
-from ppdzd_blocks.drawing.placement import PAGE, Cell, arrangements
+from ppdzd_blocks.drawing.placement import Cell, arrangements
 from ppdzd_blocks.drawing.routing import Plan, route
-from ppdzd_blocks.drawing.sketch import Sketch, with_taps_on_wires
+from ppdzd_blocks.drawing.sketch import Sketch
 from ppdzd_blocks.drawing.spacing import Edges, Extent, Position, Sheet, mean
+from ppdzd_blocks.drawing.thinning import with_taps_on_wires
 from ppdzd_blocks.drawing.wiring import Wiring
 
 
@@ -20,19 +22,22 @@ def layout(sketch: Sketch) -> Geometry:
     if not sketch.parts:
         return Geometry(sketch.name, 40, 20)
     sketch = with_taps_on_wires(sketch)
-    size = len(sketch.parts)
+    size = max(len(sketch.parts), 2 * sum(len(net.sinks) for net in sketch.nets) // 3)
     large = size > 24 or any(group.like is not None for group in sketch.groups)
     tried = arrangements(sketch, max(1, 200 // size if large else min(28, 400 // size)))
     if large:  # improving the routes takes time with the square of the size
         tried.sort(key=lambda pair: len(tried) > 1 and route(sketch, pair[0], 0).cost + pair[1])
         cells = tried[0][0]
-        return _Layout(sketch, cells, route(sketch, cells, int(size <= 60))).geometry()
-    tried.sort(key=lambda pair: round(route(sketch, pair[0], 0).promise + pair[1], 3))
+        return _Layout(sketch, cells, route(sketch, cells, int(size <= 45))).geometry()
+    ranked = sorted(tried, key=lambda pair: round(route(sketch, pair[0], 0).promise + pair[1], 3))
+    best = ranked[: 5 if size <= 12 else 3]
     finalists: list[tuple[float, int, Geometry]] = []
-    for cells, taste in tried[: 5 if size <= 12 else 3]:
+    for cells, taste in best + [narrow for narrow in tried[:2] if narrow not in best]:
+        if len(finalists) >= len(best) and min(finalists)[2].width <= WIDEST:
+            break
         plan = route(sketch, cells, 2)
         drawn = _Layout(sketch, cells, plan).geometry()
-        bulk = 0.22 * max(drawn.width - PAGE, 0) + 0.02 * drawn.width + 0.12 * drawn.height
+        bulk = too_wide(drawn.width) + 0.02 * drawn.width + 0.15 * drawn.height
         finalists.append((round(plan.cost + taste + bulk, 3), len(finalists), drawn))
     return min(finalists)[2]
 
@@ -69,6 +74,11 @@ class _Layout:
         size, inset = sizes.body(
             part.look, {side: [m for m, _ in ms] for side, ms in marks.items()}
         )
+        if part.notes:
+            width, height = sizes.lines(part.notes)
+            size = max(size[0], width + 8 + 2 * max(inset[0, -1], inset[0, 1])), size[1] + height
+            inset[1, 1] += height + 5
+            self._write_lines(part.notes, mean(*edges[0]), edges[1][1] - inset[1, 1] + 2.5, i)
         if part.caption and not self.wiring.caption_side(i):
             (width, height), centre = sizes.lines(part.caption), mean(*edges[0])
             size = max(size[0], width + 8 + 2 * max(inset[0, -1], inset[0, 1])), size[1] + height

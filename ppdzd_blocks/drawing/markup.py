@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 from ppdzd_blocks.drawing.lettering import Text, printable
@@ -90,17 +91,16 @@ def _nodes(
 
 def _edges(sketch: Sketch) -> Iterator[tuple[int, int, str, bool]]:
     """Source, target, and a label such as "g [3] → u": signal, width, and the port or sign."""
+    wires_in = Counter(target for net in sketch.nets for target, _ in net.sinks)
     for net in sketch.nets:
         for target, port in net.sinks:
-            mark = sketch.parts[target].marks.get(port)
+            part = sketch.parts[target]
+            mark = part.marks.get(port)
             words = [net.label.plain] if net.label else []
             if net.width:
                 words.append(f"[{net.width.plain}]")
             if mark:
-                is_sign = sketch.parts[target].look.signs
-                words.append(f"({mark.plain})" if is_sign else f"→ {mark.plain}")
-            elif sketch.parts[target].look.shape == "bar" and len(sketch.parts[target].inputs) > 1:
-                group = sketch.parts[net.source[0]].group
-                if group is None or sketch.groups[group].count == 1:
-                    words.append(f"→ {port}")
+                words.append(f"({mark.plain})" if part.look.signs else f"→ {mark.plain}")
+            elif part.look.shape == "bar" and wires_in[target] == len(part.inputs) > 1:
+                words.append(f"→ {port}")
             yield net.source[0], target, " ".join(words), net.width is not None

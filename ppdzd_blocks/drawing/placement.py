@@ -6,20 +6,20 @@ of arrangements at once, on a cheap estimate of what their wires will cost.
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
 
 from ppdzd_blocks.drawing import sizes
+from ppdzd_blocks.drawing.estimate import CROSSING, Estimate, exit_toll, without_feedback
 from ppdzd_blocks.drawing.sketch import Sketch
 
-BEND, CROSSING, SIDE_ENTRY = 7.0, 16.0, 3.0
 _FAULT = 35.0, 150.0  # the cost of a broken rule: at first low enough to pass through
 _MOST_ANNEALED = 60  # parts; the estimate's cost grows with the square of this
-PAGE = 510.0  # points: 18 cm, two columns of a journal
-_ISLANDS = 4  # populations that never mix, so that their results differ
+# Populations that never mix, so that their results differ. Each fears width more than the last.
+_STRETCH = 0.88, 0.88, 0.95, 1.0
+_ISLANDS = len(_STRETCH)
 _WIRING = 36.0  # points between two columns
 
 
@@ -34,12 +34,16 @@ class Cell:
 
 
 def arrangements(sketch: Sketch, count: int) -> list[tuple[list[Cell], float]]:
-    """Up to `count` valid arrangements, each with the part of its cost that is not wires."""
+    """Up to `count` valid arrangements, each with the part of its cost that is not wires.
+
+    The first ones are the narrow ones.
+    """
     models = [i for i, part in enumerate(sketch.parts) if part.like is None]
     graph = nx.DiGraph()
     for k, i in enumerate(models):
         part = sketch.parts[i]
-        graph.add_node(k, pitch=round(sizes.body(part.look, {})[0][0]) + _WIRING)
+        width = max([sizes.body(part.look, {})[0][0], *(line.width + 8 for line in part.notes)])
+        graph.add_node(k, pitch=round(width) + _WIRING, feeders={}, exit=exit_toll(part))
         graph.add_node(
             k, shape=part.look.shape, group=part.group, plant=part.is_plant, hub=part.is_hub
         )
@@ -53,6 +57,9 @@ def arrangements(sketch: Sketch, count: int) -> list[tuple[list[Cell], float]]:
                 share = 1.0 if len(targets) == 1 else 0.75
                 graph.add_edge(source, target, weight=before + share * (0.6 if before else 1))
             for i, port in net.sinks:
+                if i in place and sketch.parts[i].look.shape == "bar":
+                    feeders = graph.nodes[place[i]]["feeders"]
+                    feeders[sketch.parts[i].inputs.index(port)] = place[net.source[0]]
                 if i in place and i != net.source[0] and sketch.parts[i].inputs[:1] == (port,):
                     graph.nodes[place[i]]["main"] = place[net.source[0]]
     forward = _forward_path(graph)
@@ -81,7 +88,7 @@ def _forward_path(graph: nx.DiGraph) -> list[int]:
         for bar in [v for v in chain if graph.nodes[v]["shape"] == "bar"]:
             path += graph.predecessors(bar)
     if not path:
-        onward = _without_feedback(graph)
+        onward = without_feedback(graph)
         ends = [v for v in graph if graph.in_degree(v) and not graph.out_degree(v)]
         reaching = set(ends).union(*(nx.ancestors(onward, end) for end in ends))
         longest = nx.dag_longest_path(onward.subgraph(reaching) if ends else onward, weight=None)
@@ -89,22 +96,9 @@ def _forward_path(graph: nx.DiGraph) -> list[int]:
     return list(dict.fromkeys(path))
 
 
-def _without_feedback(graph: nx.DiGraph) -> nx.DiGraph:
-    """Cut the loops: after each plant, else where a search from the sources comes full circle."""
-    cut = graph.copy()
-    for plant in [v for v, plant in graph.nodes(data="plant") if plant]:
-        upstream = nx.ancestors(cut, plant)
-        cut.remove_edges_from([(plant, v) for v in graph.successors(plant) if v in upstream])
-    cut.add_edges_from([(-1, v) for v in sorted(cut, key=lambda v: cut.in_degree(v) > 0)])
-    finished = {v: k for k, v in enumerate(nx.dfs_postorder_nodes(cut, -1))}
-    cut.remove_node(-1)
-    cut.remove_edges_from([(u, v) for u, v in cut.edges if finished[u] < finished[v]])
-    return cut
-
-
 def _layered(graph: nx.DiGraph) -> np.ndarray:
     """Columns by longest path once the feedback is cut; each group in rows of its own."""
-    cut = _without_feedback(graph)
+    cut = without_feedback(graph)
     groups = dict(graph.nodes(data="group"))
     if len(set(groups.values())) > 4:  # many groups in a chain make a column, not a staircase
         links = [(u, v) for u, v in cut.edges if groups[u] != groups[v]]
@@ -138,119 +132,44 @@ def _layered(graph: nx.DiGraph) -> np.ndarray:
     return state
 
 
-class _Estimate:
-    """The likely cost of many arrangements at once. A state is (column, row, facing) by part."""
-
-    def __init__(self, graph: nx.DiGraph, forward: list[int]) -> None:
-        self.a, self.b = np.array(graph.edges).T
-        shapes = [shape for _, shape in graph.nodes(data="shape")]
-        main = [u in forward and v in forward for u, v in graph.edges]
-        self.weight = np.array([w for _, _, w in graph.edges(data="weight")], dtype=np.float32)
-        self.free = np.array([graph.nodes[u]["hub"] for u in self.a])[:, None]
-        cut = _without_feedback(graph)
-        onward = [cut.has_edge(u, v) for u, v in graph.edges]
-        self.onward = (np.array(main) & onward)[:, None]
-        self.weight *= np.where(self.onward[:, 0], 1.6, 1)
-        aside = [not graph.out_degree(v) and v not in forward for v in self.b]  # such as a scope
-        self.weight *= np.where(aside, 0.6, 1)
-        entry = {"circle": 0.0, "box": SIDE_ENTRY}
-        side = [entry.get(shapes[v], 99.0) for v in self.b]
-        for k, (u, v) in enumerate(graph.edges):  # a box takes its main input at the back
-            if shapes[v] == "box":
-                side[k] += 9 if graph.in_degree(v) == 1 else 3 * (graph.nodes[v].get("main") == u)
-        self.side = np.array(side, dtype=np.float32)[:, None]
-        self.pitch = np.array([w for _, w in graph.nodes(data="pitch")], dtype=np.float32)[:, None]
-        self.forward, self.anchor = forward, forward[0]
-        groups = [group for _, group in graph.nodes(data="group")]
-        self.groups = [
-            np.array([group == g for group in groups]) for g in sorted(set(groups) - {None})
-        ]
-        self.ends = [v for v in graph if not graph.out_degree(v)]
-        self.inner = [v for v in graph if graph.out_degree(v)]
-        self.bars = np.array([s == "bar" for s in shapes])[:, None]
-        self.earlier = np.tri(len(graph), k=-1, dtype=bool)[:, :, None]
-
-    def __call__(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Costs, the share of them that is convention, and the numbers of broken rules."""
-        column, row, facing = state
-        a, b = self.a, self.b
-        dx, dy = column[b] - column[a], row[b] - row[a]
-        # Every part, seen from both ends of every edge.
-        xa, ya = column[None] - column[a][:, None], row[None] - row[a][:, None]
-        xb, yb = xa - dx[:, None], ya - dy[:, None]
-        between_x, between_y = xa * xb < 0, ya * yb < 0
-        row_a, row_b = ((between_x & (y == 0)).any(1) for y in (ya, yb))
-        column_a, column_b = ((between_y & (x == 0)).any(1) for x in (xa, xb))
-        corner_a, corner_b = ((xa == 0) & (yb == 0)).any(1), ((xb == 0) & (ya == 0)).any(1)
-
-        into = facing[b]
-        out = np.where(self.free, np.where(dx == 0, -into, np.sign(dx)), facing[a])
-        ahead, level, turn = dx * out > 0, dy == 0, out != into
-        onward = np.where(row_a & row_b, np.int8(4), np.int8(2) * ~level)
-        around = np.where(level | np.where(ahead, row_a, row_b), np.int8(4), np.int8(2))
-        bends = np.where(turn, around, np.where(ahead, onward, np.int8(4)))
-        wires = bends * np.float32(BEND)
-        elbow = ahead & ~level & ~(row_a | corner_b | column_b)
-        drop = self.free & (dx == 0) & ~column_a
-        entry = np.where(drop, np.int8(0), np.where(elbow, np.int8(1), np.int8(3)))
-        wires = np.minimum(wires, entry * np.float32(BEND) + self.side)
-        hook = self.free & (dx * into > 0) & ~level & ~(column_a | corner_a | row_b)
-        wires = np.where(hook, np.minimum(wires, np.float32(BEND)), wires)
-        wires += np.float32(3) * np.abs(dx) + np.float32(3) * np.abs(dy)
-        cost = (self.weight[:, None] * wires).sum(0, dtype=np.float64)
-
-        side = np.sign(dx[:, None] * ya - dy[:, None] * xa).astype(np.int8)
-        splits = side[:, a] * side[:, b] < 0
-        cost += CROSSING / 2 * (splits & splits.transpose(1, 0, 2)).sum((0, 1), dtype=np.int16)
-
-        # The main path runs rightwards and signals circulate clockwise, so feedback returns below.
-        against = 8 * (turn & ~self.free & (dy * out < 0)) + 12 * (self.onward & (dx < 1))
-        against += 6 * (self.onward & ~level)
-        against += 6 * ~(ahead | turn | self.free)
-        taste = (self.weight[:, None] * against).sum(0)
-
-        same_column = column[:, None] == column[None]
-        faults = (same_column & (row[:, None] == row[None]) & self.earlier).sum((0, 1))
-        boxes = []
-        for inside in self.groups:
-            box = column[inside].min(0), column[inside].max(0), row[inside].min(0)
-            boxes.append((*box, row[inside].max(0)))
-            left, right, top, bottom = boxes[-1]
-            within = (column[~inside] >= left) & (column[~inside] <= right)
-            faults += (within & (row[~inside] >= top) & (row[~inside] <= bottom)).sum(0)
-            taste += 20 * (within & self.bars[~inside]).sum(0)
-            taste += 0.5 * (right - left + 1) * (bottom - top + 1)
-        for p, q in itertools.combinations(boxes, 2):
-            share_rows = (p[2] <= q[3]) & (q[2] <= p[3])
-            faults += share_rows & (p[0] <= q[1]) & (q[0] <= p[1])
-            taste += 4 * share_rows
-        faults += (facing[self.forward] < 0).sum(0)
-
-        mirrored = facing < 0
-        taste += 2.0 * mirrored.sum(0) + 14 * (mirrored & (row == row[self.anchor])).sum(0)
-        taste += 10 * mirrored[self.ends].sum(0)
-        taste += 5 * (mirrored & (row < row[self.anchor])).sum(0)
-        taste += 3 * (row[self.inner] < row[self.anchor]).sum(0)
-        width = ((same_column * self.pitch[None]).max(1) / same_column.sum(1)).sum(0)
-        cost += 0.22 * np.maximum(np.round(width) - PAGE, 0) + 7 * np.ptp(row, axis=0)
-        return np.round(cost + taste, 2), taste, faults
+def _folded(graph: nx.DiGraph, estimate: Estimate, layered: np.ndarray) -> np.ndarray:
+    """The textbook shape as a first guess: the rest of each loop mirrored below the main path."""
+    state = layered.copy()
+    column, row, facing = state
+    back = [v for v in estimate.inner if v not in estimate.forward]
+    if back:
+        turn = min(column[estimate.forward])
+        column[back] = turn + max(column[back]) - column[back] - 1
+        facing[back] = -1
+    column[estimate.ends] += column[estimate.anchor] + 1 - min(column[estimate.ends], default=0)
+    row[:] = np.where(np.isin(graph, estimate.forward + estimate.ends), 0, -1)
+    inside = [v for v in back if graph.nodes[v]["group"] is not None]
+    top = 1
+    for band in (inside, [v for v in back if v not in inside]):
+        for v in band:
+            row[v] = top + sum(column[u] == column[v] for u in band if u < v)
+        top = max(row[band], default=0) + 1
+    return state
 
 
 def _anneal(
     graph: nx.DiGraph, forward: list[int], start: np.ndarray, count: int
 ) -> list[tuple[np.ndarray, float]]:
-    estimate, random = _Estimate(graph, forward), np.random.RandomState(0)
+    estimate, random = Estimate(graph, forward), np.random.RandomState(0)
     size = len(graph)
     chains = 64 if size <= 25 else 32
-    steps = min(max(10 * size**2, 100), 2400)
+    steps = min(max(10 * size**2, 100), 2000)
     state = np.repeat(start[:, :, None], chains, axis=2)
-    cost, _, faults = estimate(state)
-    best, best_cost = state.copy(), cost.copy()
+    stretch = np.resize(_STRETCH, chains)
+    best, best_cost = state.copy(), estimate(state, stretch)[0]
+    if estimate.inner:  # all islands but the first start from the textbook shape
+        state[:, :, np.arange(chains) % _ISLANDS > 0] = _folded(graph, estimate, start)[:, :, None]
+    cost, _, faults = estimate(state, stretch)
     seen = []
-    schedule = zip(np.geomspace(26, 2.5, steps), np.geomspace(*_FAULT, steps), strict=True)
+    schedule = zip(np.geomspace(18, 2.5, steps), np.geomspace(*_FAULT, steps), strict=True)
     for step, (temperature, fine) in enumerate(schedule):
         trial = _move(state, estimate, random)
-        trial_cost, _, trial_faults = estimate(trial)
+        trial_cost, _, trial_faults = estimate(trial, stretch)
         rise = trial_cost - cost + fine * (trial_faults - faults)
         keep = rise < temperature * random.standard_exponential(chains)
         state[:, :, keep] = trial[:, :, keep]
@@ -258,18 +177,18 @@ def _anneal(
         record = (trial_faults == 0) & (trial_cost < best_cost)
         best[:, :, record], best_cost[record] = trial[:, :, record], trial_cost[record]
         if step > steps // 2 and step % 8 == 0:
-            seen.append(state[:, :, (faults == 0) & (cost < best_cost.min() + 2 * CROSSING)])
+            seen.append(state[:, :, (faults == 0) & (cost < best_cost.min() + 3 * CROSSING)])
         if step % (steps // 24) == 0:  # on each island, the worst quarter restarts from the best
             ranked, quarter = _ranked(cost + fine * faults), chains // _ISLANDS // 4
             good, bad = ranked[:quarter].ravel(), ranked[-quarter:].ravel()
             state[:, :, bad], cost[bad], faults[bad] = state[:, :, good], cost[good], faults[good]
     # It is only an estimate: offer each island's best, then the runners-up seen on the way.
-    pool = _packed(np.concatenate([best[:, :, _ranked(best_cost)[0]], *seen[::-1]], axis=2))
+    pool = _packed(np.concatenate([best[:, :, _ranked(best_cost)[0, ::-1]], *seen[::-1]], axis=2))
     flat = np.ascontiguousarray(pool.reshape(3 * size, -1).T)
     first = np.unique(flat.view(f"V{flat[0].nbytes}"), return_index=True)[1]
     first = np.sort(first)[: 40 * count]
     cost, taste, _ = estimate(pool[:, :, first])
-    chosen = np.lexsort((cost, first >= _ISLANDS))[:count]
+    chosen = np.lexsort((cost, np.minimum(first, _ISLANDS)))[:count]
     return [(pool[:, :, first[k]], round(float(taste[k]), 2)) for k in chosen]
 
 
@@ -289,7 +208,7 @@ def _ranked(cost: np.ndarray) -> np.ndarray:
     return np.argsort(cost.reshape(-1, _ISLANDS), 0, kind="stable") * _ISLANDS + np.arange(_ISLANDS)
 
 
-def _move(state: np.ndarray, estimate: _Estimate, random: np.random.RandomState) -> np.ndarray:
+def _move(state: np.ndarray, estimate: Estimate, random: np.random.RandomState) -> np.ndarray:
     """One random change to each arrangement."""
     trial = state.copy()
     column, row, facing = trial

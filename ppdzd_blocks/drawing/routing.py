@@ -17,7 +17,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 
-from ppdzd_blocks.drawing.placement import BEND, CROSSING, SIDE_ENTRY, Cell, group_boxes
+from ppdzd_blocks.drawing.estimate import BEND, CROSSING, SIDE_ENTRY, exit_toll
+from ppdzd_blocks.drawing.placement import Cell, group_boxes
 from ppdzd_blocks.drawing.sketch import Port, Sketch
 
 Point = tuple[int, int]
@@ -194,10 +195,10 @@ class _Router:
             for row in rows
         ]
         if shape == "box" or (shape == "circle" and not out):
-            if shape == "circle" or source:
-                toll = float(source)
-            elif out:  # worth it only to save two bends, for a block that is a link in a chain
-                toll = 1.5 * BEND if part.inputs and count == 1 else SIDE_ENTRY
+            if shape == "circle":
+                toll = 0.0
+            elif out:
+                toll = exit_toll(part)
             else:  # the main input belongs at the back
                 toll = SIDE_ENTRY + (9 if count == 1 else 3 * (port[1] == ports[0]))
             pins += [

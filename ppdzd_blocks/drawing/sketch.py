@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from ppdzd_blocks.drawing import faces
 from ppdzd_blocks.drawing.faces import Look
 from ppdzd_blocks.drawing.lettering import Text, label, printable
 
-SIGNAL_SIZE, CAPTION_SIZE, MARK_SIZE = 10.0, 8.5, 7.5
+SIGNAL_SIZE, CAPTION_SIZE, MARK_SIZE = 10.0, 8.5, 8.0
 Port = tuple[int, str]  # a part's index and the name of one of its ports
 
 
@@ -29,6 +28,7 @@ class Part:
     title: str = ""  # the name within its group, unless it is an automatic one
     caption: tuple[Text, ...] = ()  # its lines
     marks: dict[str, Text] = field(default_factory=dict)  # by input: its name or sign
+    notes: tuple[Text, ...] = ()  # lines that name the signals it has no wire for
     is_plant: bool = False
     like: int | None = None  # the same part in the first group that is wired alike
 
@@ -94,7 +94,7 @@ def sketch(graph: nx.MultiDiGraph, *, expand: bool = False) -> Sketch:
     result = Sketch(str(graph.graph.get("name") or ""), [], [], [])
     # For each part: the blocks it stands for, its group, and the block it is a copy of.
     blocks: list[tuple[list[str], int | None, str | None]] = [
-        ([name], None, None) for name, group in graph.nodes(data="group") if group is None
+        (names, None, None) for names in _ungrouped(graph, looks, expand)
     ]
     for family in _families(graph, members, looks):
         first = len(result.groups)
@@ -130,39 +130,6 @@ def sketch(graph: nx.MultiDiGraph, *, expand: bool = False) -> Sketch:
     return result
 
 
-def with_taps_on_wires(whole: Sketch) -> Sketch:
-    """Take out the selectors that feed a single box: they need no place of their own."""
-    riders, drivers = {}, Counter(sink for net in whole.nets for sink in net.sinks)
-    for net in whole.nets:
-        tap, box = whole.parts[net.source[0]], whole.parts[net.sinks[0][0]]
-        simple = (
-            len(net.sinks) == drivers[net.sinks[0]] == 1
-            and tap.group == box.group
-            and not tap.caption
-        )
-        if simple and (tap.look.shape, box.look.shape) == ("tap", "box"):
-            riders[net.source[0]] = net
-    kept = [i for i in range(len(whole.parts)) if i not in riders]
-    number = {old: new for new, old in enumerate(kept)}
-
-    def moved(port: Port) -> Port:
-        part, name = riders[port[0]].sinks[0] if port[0] in riders else port
-        return number[part], name
-
-    parts = [whole.parts[i] for i in kept]
-    return Sketch(
-        whole.name,
-        [p if p.like is None else replace(p, like=number[p.like]) for p in parts],
-        [
-            replace(net, source=moved(net.source), sinks=[moved(sink) for sink in net.sinks])
-            for net in whole.nets
-            if net.source[0] not in riders
-        ],
-        whole.groups,
-        {moved(net.sinks[0]): (whole.parts[i], net) for i, net in riders.items()},
-    )
-
-
 def _driven(graph: nx.MultiDiGraph, name: str) -> int:
     return len({port for *_, port in graph.in_edges(name, data="input")})
 
@@ -176,6 +143,27 @@ def _role(look: Look, inputs: tuple[str, ...], port: str) -> str:
 
 def _local(name: str, group: str | None) -> str:
     return name if group is None else name.removeprefix(group + ".")
+
+
+def _ungrouped(graph: nx.MultiDiGraph, looks: dict[str, Look], expand: bool) -> list[list[str]]:
+    """The blocks outside groups. Three or more like sources that feed one bar count as one."""
+    sets: dict[Any, list[str]] = {}
+    for name, node in graph.nodes(data=True):
+        if node["group"] is None:
+            key: Any = name
+            if not (expand or node["inputs"]) and graph.out_degree(name) == 1:
+                (bar,) = graph.successors(name)
+                if looks[bar].shape == "bar" and graph.nodes[bar]["group"] is None:
+                    key = (
+                        bar,
+                        node["kind"],
+                        node["named"],
+                        next(iter(graph[name][bar].values()))["output"],
+                    )
+            sets.setdefault(key, []).append(name)
+    return [
+        s for names in sets.values() for s in ([names] if len(names) > 2 else [[n] for n in names])
+    ]
 
 
 def _families(
@@ -220,6 +208,7 @@ def _add_nets(
     number, node = index[names[0]], graph.nodes[names[0]]
     part, own_name = result.parts[number], _local(names[0], node["group"])
     subscript = "i" if len(names) > 1 else ""
+    is_set = len(names) > 1 and part.group is None
     name_is_on_wire, served = False, set[Port]()
     wires = list(graph.out_edges(names, data=True))
     groups = {result.parts[index[target]].group for _, target, _ in wires}
@@ -235,12 +224,12 @@ def _add_nets(
             if signal is None and wires:
                 continue  # an output that nobody uses
         text = None
-        if signal is not None:
+        if signal is not None and not is_set:
             signal = _local(signal, node["group"])
             text = label(signal, SIGNAL_SIZE, subscript)
             if signal == own_name and text.formula is not None:
                 name_is_on_wire = True
-            elif signal == own_name and part.look.shape not in ("tap", "bar"):
+            elif signal == own_name and _has_caption(part.look, bool(leaving)):
                 text = None  # a word reads better under its block
             elif signal == own_name:
                 name_is_on_wire = True
@@ -265,8 +254,10 @@ def _add_nets(
 
     kind = faces.words(part.kind)
     caption = "" if not node["named"] else kind if name_is_on_wire else printable(own_name)
+    if is_set:
+        part.title = caption = _title(names).plain if node["named"] else f"× {len(names)}"
     if part.look.shape == "box" and part.look.face is None:
-        face, caption = caption or kind, ""
+        face, caption = (kind, caption) if is_set else (caption or kind, "")
         part.look = Look("box", Text(face, 9), part.look.signs)
     if name_is_on_wire and part.look.shape != "box":
         caption = ""
@@ -276,6 +267,10 @@ def _add_nets(
     if name_is_on_wire and Text(caption, CAPTION_SIZE).width > room:
         lines = caption.rsplit(" ", 1)
     part.caption = tuple(Text(line, CAPTION_SIZE) for line in lines)
+
+
+def _has_caption(look: Look, is_used: bool) -> bool:
+    return look.shape == "box" or (is_used and look.shape in ("gain", "circle"))
 
 
 def _width(widths: set[int | None]) -> Text | None:
@@ -299,12 +294,13 @@ def _mark_inputs(result: Sketch, graph: nx.MultiDiGraph) -> None:
             part.marks = {port: Text(sign, 9) for port, sign in signs}
         elif part.look.shape == "box" and len(part.inputs) > 1 and part.kind != "Prod":
             for port in part.inputs:
-                mark, wire = label(port, MARK_SIZE + 0.5), arriving.get((number, port))
+                mark, wire = label(port, MARK_SIZE), arriving.get((number, port))
                 if wire is None or wire.plain != mark.plain:
                     part.marks[port] = mark
             wired = [port for port in part.inputs if (number, port) in arriving]
-            if [port for port in part.marks if port in wired] == [part.inputs[0]]:
-                del part.marks[part.inputs[0]]  # the main input needs no name
+            main, named = part.inputs[0], [port for port in part.marks if port in wired]
+            if named[:1] == [main] and (len(named) == 1 or (len(wired) == 2 and main != "0")):
+                del part.marks[main]  # the main input needs no name
 
 
 def _add_loose_ends(result: Sketch, graph: nx.MultiDiGraph) -> None:

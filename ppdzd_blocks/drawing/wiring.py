@@ -10,7 +10,7 @@ from ppdzd_blocks.drawing import sizes
 from ppdzd_blocks.drawing.geometry import Body, Wire
 from ppdzd_blocks.drawing.lettering import Text
 from ppdzd_blocks.drawing.routing import Pin, Plan, Route
-from ppdzd_blocks.drawing.sketch import Net, Port, Sketch
+from ppdzd_blocks.drawing.sketch import MARK_SIZE, Net, Port, Sketch
 from ppdzd_blocks.drawing.spacing import Edges, Extent, Position, Sheet, Spot, spot
 
 _WIRE = 5.0  # clear space on each side of a wire
@@ -175,7 +175,7 @@ class Wiring:
         part = self.sketch.parts[pin.port[0]]
         mark = part.marks.get(pin.port[1])
         if pin.port[0] in self.shuffled:
-            mark = Text(str(part.inputs.index(pin.port[1])), 7.5)
+            mark = Text(str(part.inputs.index(pin.port[1])), MARK_SIZE)
         if pin.port in self.sketch.taps:
             self._tap(pin)
         elif mark is None or part.look.shape == "box":

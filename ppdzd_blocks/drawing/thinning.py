@@ -1,0 +1,120 @@
+"""Two ways to take clutter out of a picture without losing what it says."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+
+import networkx as nx
+
+from ppdzd_blocks.drawing.lettering import Text, printable
+from ppdzd_blocks.drawing.sketch import MARK_SIZE, Net, Port, Sketch
+
+_CROWDED = 2.5  # wires for each block, above which nobody could follow them
+_FEW_WIRES = 30
+_NOTE_WIDTH = 78.0  # points
+
+
+def with_taps_on_wires(whole: Sketch) -> Sketch:
+    """Take out the selectors that feed a single box: they need no place of their own."""
+    riders, drivers = {}, Counter(sink for net in whole.nets for sink in net.sinks)
+    for net in whole.nets:
+        tap, box = whole.parts[net.source[0]], whole.parts[net.sinks[0][0]]
+        simple = (
+            len(net.sinks) == drivers[net.sinks[0]] == 1
+            and tap.group == box.group
+            and not tap.caption
+        )
+        if simple and (tap.look.shape, box.look.shape) == ("tap", "box"):
+            riders[net.source[0]] = net
+    kept = [i for i in range(len(whole.parts)) if i not in riders]
+    number = {old: new for new, old in enumerate(kept)}
+
+    def moved(port: Port) -> Port:
+        part, name = riders[port[0]].sinks[0] if port[0] in riders else port
+        return number[part], name
+
+    parts = [whole.parts[i] for i in kept]
+    return Sketch(
+        whole.name,
+        [p if p.like is None else replace(p, like=number[p.like]) for p in parts],
+        [
+            replace(net, source=moved(net.source), sinks=[moved(sink) for sink in net.sinks])
+            for net in whole.nets
+            if net.source[0] not in riders
+        ],
+        whole.groups,
+        {moved(net.sinks[0]): (whole.parts[i], net) for i, net in riders.items()},
+    )
+
+
+def with_signals_by_name(whole: Sketch) -> Sketch:
+    """In a crowded diagram, keep the main wires and let the boxes list their other signals.
+
+    This is what Simulink's Goto and From blocks are for.
+    """
+    parts = whole.parts
+    if sum(len(net.sinks) for net in whole.nets) <= max(_FEW_WIRES, _CROWDED * len(parts)):
+        return whole
+
+    def is_main(net: Net, sink: Port) -> bool:
+        source, target = parts[net.source[0]], parts[sink[0]]
+        can_list = source.look.shape == target.look.shape == "box" and not target.look.signs
+        is_busy = len(target.inputs) > 2 and sink[1] != target.inputs[0]
+        is_link = len(source.inputs) == len(source.outputs) == len(net.sinks) == 1
+        return (
+            is_link
+            or source.is_plant
+            or target.is_plant
+            or not (can_list and is_busy and source.title)
+        )
+
+    drawn = [[sink for sink in net.sinks if is_main(net, sink)] for net in whole.nets]
+    # A block left with no wire out keeps one, if some reader is close by.
+    links = nx.Graph()
+    links.add_nodes_from(range(len(parts)))
+    pairs = list(zip(whole.nets, drawn, strict=True))
+    links.add_edges_from((net.source[0], part) for net, sinks in pairs for part, _ in sinks)
+    leading = {net.source[0] for net, sinks in pairs if sinks}
+    for net, sinks in pairs:
+        if net.source[0] not in leading:
+            near = nx.single_source_shortest_path_length(links, net.source[0], cutoff=2)
+            sinks += [sink for sink in net.sinks if near.get(sink[0]) == 2][:1]
+            leading.add(net.source[0])
+
+    names = [net.label.plain if net.label else parts[net.source[0]].title for net in whole.nets]
+    uses = Counter(names)
+    reads: dict[int, list[tuple[int, str]]] = defaultdict(list)
+    writes: dict[int, list[str]] = defaultdict(list)
+    for net, name, sinks in zip(whole.nets, names, drawn, strict=True):
+        unseen = [sink for sink in net.sinks if sink not in sinks]
+        shown = name if uses[name] == 1 else f"{parts[net.source[0]].name}.{net.source[1]}"
+        if unseen and (shown != name or not sinks):
+            writes[net.source[0]].append(shown)
+        for part, port in unseen:
+            reads[part].append((parts[part].inputs.index(port), shown))
+    return replace(
+        whole,
+        parts=[
+            replace(
+                part,
+                notes=_note("in:", [name for _, name in sorted(reads[i])])
+                + _note("out:", writes[i]),
+            )
+            for i, part in enumerate(parts)
+        ],
+        nets=[replace(net, sinks=s) for net, s in pairs if s],
+    )
+
+
+def _note(heading: str, names: list[str]) -> tuple[Text, ...]:
+    if not names:
+        return ()
+    words = [printable(name) + "," for name in names[:-1]] + [printable(names[-1])]
+    lines = [f"{heading} {words[0]}"]
+    for word in words[1:]:
+        if Text(f"{lines[-1]} {word}", MARK_SIZE).width <= _NOTE_WIDTH:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(word)
+    return tuple(Text(line, MARK_SIZE) for line in lines)
