@@ -41,6 +41,8 @@ ax = figure.subplots(subplot_kw={"xscale": "log", "yscale": "log", "facecolor": 
 edges = [np.geomspace(v[0], v[-1] * v[1] / v[0], 16) * np.sqrt(v[0] / v[1]) for v in (primal, dual)]
 cells = ax.pcolormesh(*edges, times, cmap="viridis_r", norm=LogNorm())
 ax.set(xlabel=r"$\alpha_x$", ylabel=r"$\alpha_\lambda$")
-figure.colorbar(cells, label="settling time (s)", ticks=[5, 10, 20, 50], format="%g").minorticks_off()
+figure.colorbar(
+    cells, label="settling time (s)", ticks=[5, 10, 20, 50], format="%g"
+).minorticks_off()
 figure.savefig("gain_sweep.png")
 build(0.2, 0.5).export("gain_sweep-diagram.svg")

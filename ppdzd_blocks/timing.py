@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 
+from ppdzd_blocks.errors import DiagramError
+
 
 def snap(value: float | Fraction) -> Fraction:
     """The simple fraction that a float stands for: 347.99999999999994 is 348."""
@@ -40,3 +42,12 @@ class Timing:
     every: tuple[tuple[float | Fraction, float | Fraction], ...] = ()
     at: tuple[float, ...] = ()
     delay: float = 0.0
+
+    def __post_init__(self) -> None:
+        lengths = (
+            self.limit if self.step is None else self.step,
+            self.limit,
+            *(p for p, _ in self.every),
+        )
+        if not all(length > 0 for length in lengths) or not self.delay >= 0:
+            raise DiagramError(f"{self} has a time that is not positive: give seconds above zero")

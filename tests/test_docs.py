@@ -28,7 +28,11 @@ def code_of(page):
 def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), str(page), "exec"), {"__name__": "manual"})
-    assert not [w.message for w in recwarn if w.category is diagrams.TuningWarning and w.filename == str(page)]
+    assert not [
+        w.message
+        for w in recwarn
+        if w.category is diagrams.TuningWarning and w.filename == str(page)
+    ]
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "gallery/README.md"], ids=lambda p: p.name)

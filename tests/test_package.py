@@ -37,7 +37,9 @@ def test_a_package_exports_what_its_modules_offer(folder):
 def test_the_wheel_holds_every_file_and_its_demo_runs_elsewhere(tmp_path):
     source = tmp_path / "source"
     for folder in FOLDERS:
-        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(
+            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
     expected = {
         f"ppdzd_blocks/{inside}{path.relative_to(source / folder).as_posix()}"
         for folder, inside in FOLDERS.items()

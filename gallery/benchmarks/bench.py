@@ -46,7 +46,9 @@ def chart(times):
     figure = Figure(figsize=(6, 2.4), dpi=200, layout="constrained")
     ax = figure.subplots()
     micros = [t * 1e6 for t in times.values()]
-    ax.scatter(micros, list(times), c=["#D55E00" if n == OURS else "#0072B2" for n in times], zorder=2)
+    ax.scatter(
+        micros, list(times), c=["#D55E00" if n == OURS else "#0072B2" for n in times], zorder=2
+    )
     for row, value in enumerate(micros):
         ax.annotate(f"{value:.3g}", (value, row), (7, -3), textcoords="offset points", fontsize=9)
     ax.set(xscale="log", xlabel="µs per step (less is better)", ylim=(len(times) - 0.5, -0.5))

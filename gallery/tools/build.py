@@ -47,7 +47,10 @@ def entry(name):
 def index():
     listed = " ".join(SECTIONS.values()).split()
     others = sorted(path.stem for path in GALLERY.glob("*.py") if path.stem not in listed)
-    parts = ["# Gallery", "`make gallery` runs these scripts, and rebuilds this page and its pictures."]
+    parts = [
+        "# Gallery",
+        "`make gallery` runs these scripts, and rebuilds this page and its pictures.",
+    ]
     for heading, names in {**SECTIONS, "More": " ".join(others)}.items():
         parts += [f"## {heading}", *map(entry, names.split())]
     return "\n\n".join(parts) + "\n"

@@ -38,7 +38,9 @@ def call(name, thing):
         signature = inspect.signature(thing)
     except (TypeError, ValueError):
         return name
-    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
+    bare = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
     return f"{name}{inspect.Signature(bare)}"
 
 

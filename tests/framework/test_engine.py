@@ -221,6 +221,12 @@ def test_a_mistake_in_a_kernel_is_reported(evaluate, error, message):
         pz.simulate(d, 1)
 
 
+@pytest.mark.parametrize("times", [{"step": 0}, {"limit": math.nan}, {"every": ((-1, 0),)}])
+def test_a_block_cannot_declare_a_time_that_would_never_pass(times):
+    with pytest.raises(pz.DiagramError, match="not positive"):
+        pz.Timing(**times)
+
+
 def test_a_diverging_loop_fails_and_keeps_its_rows():
     d = pz.Diagram()
     x = d.INTEGRATOR(x0=1, name="x")
