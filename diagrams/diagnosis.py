@@ -13,6 +13,7 @@ from ppdzd_blocks.diagrams.delay_check import undeclared_delay
 from ppdzd_blocks.diagrams.evidence import Evidence
 from ppdzd_blocks.diagrams.motion import LATE, seconds
 from ppdzd_blocks.result import Result
+from ppdzd_blocks.selection import end_of
 
 __all__ = ["Diagnosis", "diagnose"]
 
@@ -62,14 +63,14 @@ def diagnose(run: Result) -> Diagnosis:
     if not isinstance(run, Result):
         raise TypeError(f"run is {type(run).__name__}: give the result of simulate(loop, T)")
     if run.t.size < FEWEST_ROWS:
-        problem = f"The run has {run.t.size} rows, too few to judge."
-        remedy = f"Run for longer, with points of at least {FEWEST_ROWS}."
-        return Diagnosis(False, False, "No verdict.", (Finding("incomplete", problem, remedy),))
+        problem = f"The run has only {run.t.size} of the {FEWEST_ROWS} rows that a verdict needs."
+        short = Finding("incomplete", problem, "Run for longer, or keep more points.")
+        return Diagnosis(False, False, "There is no verdict.", (_stopped(run) or short,))
     seen = Evidence(run)
     findings = _findings(seen)
     if findings:
         return Diagnosis(False, False, "The loop has not settled.", tuple(findings))
-    if seen.drivers and symptoms.drifting(seen).any():
+    if seen.drivers and (seen.x.late_range > seen.tolerance).any():
         names = ", ".join(part.name for part in seen.drivers[:3]) + ", ..." * (
             len(seen.drivers) > 3
         )
@@ -85,6 +86,15 @@ def diagnose(run: Result) -> Diagnosis:
         f"{x.late_range[i]:.2g}{_constraints(seen)}."
     )
     return Diagnosis(True, False, summary, ())
+
+
+def _stopped(run: Result) -> Finding | None:
+    if run.metadata.get("complete", True):
+        return None
+    problem = (
+        f"The run stopped at {end_of(run) if run.t.size else 0:.4g} of {run.metadata['T']:g} s."
+    )
+    return Finding("incomplete", problem, "The error that ended it says why.")
 
 
 def _constraints(seen: Evidence) -> str:
@@ -106,10 +116,7 @@ def _findings(seen: Evidence) -> list[Finding]:
     if delay := undeclared_delay(seen, unwell=any(effects)):
         causes.insert(0, delay)
         effects = [f for f in effects if f and f.kind not in ("noise", "infeasible", "ripple")]
-    if not seen.run.metadata.get("complete", True):
-        problem = f"The run stopped at {seen.end:.4g} of {seen.run.metadata['T']:g} s."
-        causes.insert(0, Finding("incomplete", problem, "The error that ended it says why."))
     first: dict[str, Finding] = {}
-    for finding in filter(None, [*causes, *effects]):
+    for finding in filter(None, [_stopped(seen.run), *causes, *effects]):
         first.setdefault(finding.kind, finding)
     return list(first.values())

@@ -57,10 +57,10 @@ def envelope(t: Array, durations: Array, trace: Trace, bins: int = BINS) -> Enve
     for i in range(line.shape[1]):
         if size := _ripple(values[:, i], low[:, i], high[:, i]):
             fast[i] = True
-            low[:, i] = ndimage.grey_opening(low[:, i], size)
-            high[:, i] = ndimage.grey_closing(high[:, i], size)
             spread = size / 2 * durations.mean()
             average = local_average(fine[0], fine[1], fine[2].mean[:, i], spread, t)
+            low[:, i] = -_bridged(-low[:, i], -average, size)
+            high[:, i] = _bridged(high[:, i], average, size)
             line[:, i] = np.clip(average, low[:, i], high[:, i])
             if np.median(high[:, i] - low[:, i]) < SLIGHT * (high[:, i].max() - low[:, i].min()):
                 line[0, i] = values[0, i]
@@ -85,6 +85,12 @@ def local_average(t: Array, durations: Array, means: Array, spread: float, at: A
     even = resampled(t, durations, means, edges)
     at = np.minimum(at, edges[-1] - 2 * spread)  # at the very end, half a wave would not cancel
     return np.interp(at, edges[1:] - step / 2, ndimage.gaussian_filter1d(even, spread / step))
+
+
+def _bridged(high: Array, average: Array, size: int) -> Array:
+    """An upper edge that runs from peak to peak along the average, never above the peaks nearby."""
+    edge = average + ndimage.grey_closing(high - average, size)
+    return np.clip(edge, high, ndimage.maximum_filter1d(high, size))
 
 
 def _ripple(values: Array, low: Array, high: Array) -> int:

@@ -20,7 +20,8 @@ Support = Callable[[Array], Array]  # a direction in the plane -> the point furt
 
 def recorded_set(run: Result, name: str, channel: int) -> tuple[Any, str, int] | None:
     """The set that a channel keeps to, with the signal and channel at the block that has it."""
-    block = run.metadata.get("blocks", {}).get(name)
+    blocks = run.metadata.get("blocks", {}).values()
+    block = next((block for block in blocks if name in block.get("outputs", {}).values()), None)
     if block is None:
         return None
     if isinstance(found := block["parameters"].get("hard_set"), Mapping):
@@ -66,25 +67,51 @@ def _support(hard_set: Any, inside: Array, pair: list[int], far: float) -> Suppo
     def lifted(direction: Array) -> Array:
         return np.bincount(np.mod(pair, inside.size), direction, inside.size).astype(float)
 
+    try:
+        _furthest(facts, inside, far, lifted(np.ones(2)))
+    except (KeyError, ValueError, TypeError):  # another kind, or an array too large to be listed
+        if given:
+            return None
+        return lambda direction: hard_set.nearest(inside + far * lifted(direction))[pair]
+    return lambda direction: _furthest(facts, inside, far, lifted(direction))[pair]
+
+
+def _furthest(facts: Mapping[str, Any], inside: Array, far: float, direction: Array) -> Array:
+    """The point of a described set that lies furthest in a direction."""
+
     def numbers(key: str) -> Array:
         return np.array(facts[key], dtype=float)
 
-    try:
-        if facts["kind"] == "Box":
-            lower = np.maximum(numbers("lower"), inside - far)[pair]
-            upper = np.minimum(numbers("upper"), inside + far)[pair]
-            return lambda direction: np.where(direction > 0, upper, lower)
-        if facts["kind"] == "Ball":
-            center, radius = np.broadcast_to(numbers("center"), inside.size), numbers("radius")
-            return lambda direction: center[pair] + radius * direction
-        if facts["kind"] == "Polytope":
-            from scipy.optimize import linprog
+    kind, unit = facts["kind"], direction / (np.linalg.norm(direction) or 1)
+    if kind == "Box":
+        return np.clip(inside + far * np.sign(direction), numbers("lower"), numbers("upper"))
+    if kind == "Ball":
+        return numbers("center") + numbers("radius") * unit
+    if kind == "InverterSet":
+        p = np.clip(numbers("rating") * unit[0], numbers("p_min"), numbers("p_max"))
+        return np.array([p, np.sign(unit[1]) * np.sqrt(max(numbers("rating") ** 2 - p**2, 0))])
+    if kind == "Polytope":
+        from scipy.optimize import linprog
 
-            A, b = numbers("A").reshape(-1, inside.size), numbers("b").ravel()
-            box = np.column_stack([inside - far, inside + far])
-            return lambda direction: linprog(-lifted(direction), A, b, bounds=box).x[pair]
-    except (KeyError, ValueError):
-        pass  # an array too large to be listed, or another class of the same name
-    if given:
-        return None
-    return lambda direction: hard_set.nearest(inside + far * lifted(direction))[pair]
+        A, b = numbers("A").reshape(-1, inside.size), numbers("b").ravel()
+        b, box = np.broadcast_to(b, len(A)), np.column_stack([inside - far, inside + far])
+        return linprog(-direction, A[b < np.inf], b[b < np.inf], bounds=box).x
+    if kind == "ProductSet":
+        edges = np.cumsum([_width(factor) for factor in facts["sets"]])
+        parts = zip(
+            facts["sets"],
+            np.split(inside, edges[:-1]),
+            np.split(direction, edges[:-1]),
+            strict=True,
+        )
+        if edges[-1] == inside.size:
+            return np.concatenate([_furthest(factor, x, far, way) for factor, x, way in parts])
+    raise KeyError(kind)
+
+
+def _width(facts: Mapping[str, Any]) -> int:
+    if facts["kind"] == "ProductSet":
+        return sum(map(_width, facts["sets"]))
+    if facts["kind"] == "Polytope":
+        return np.atleast_2d(facts["A"]).shape[1]
+    return 2 if facts["kind"] == "InverterSet" else np.size(facts.get("lower", facts.get("center")))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from ppdzd_blocks.envelope import Envelope
@@ -22,6 +23,10 @@ def add_inset(axes: Axes, drawn: Sequence[Envelope], own: bool) -> Axes:
     """Empty axes in a free part of the panel. If no part is free, the view grows until one is."""
     left, bottom = _free_corner(axes, drawn)
     inner = axes.inset_axes((left, bottom, WIDTH, HEIGHT), zorder=6)
+    # A legend that looks for a free place avoids patches, but not insets.
+    room = Rectangle((left - LEFT, bottom - BELOW), WIDTH + LEFT, HEIGHT + 2 * BELOW, visible=False)
+    room.set(transform=axes.transAxes, in_layout=False)
+    axes.add_artist(room)
     tidy(inner, SMALL_FONT - 1 if own else SMALL_FONT)
     inner.spines[:].set_visible(True)
     inner.grid(False)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from ppdzd_blocks.plot_labels import channel_labels, signal_label, with_unit
-from ppdzd_blocks.plot_style import COLOURS, PATTERNS
+from ppdzd_blocks.plot_style import COLOURS, PATTERNS, literal
 from ppdzd_blocks.result import Result
 from ppdzd_blocks.selection import Channels, pick
 
@@ -32,7 +32,10 @@ class Part(NamedTuple):
 class Panel:
     """Channels differ by colour and runs by pattern. With one channel, runs take the colours."""
 
-    def __init__(self, names: Sequence[str], runs: Mapping[str, Result]) -> None:
+    def __init__(
+        self, names: Sequence[str], runs: Mapping[str, Result], legend: Sequence[str] = ()
+    ) -> None:
+        given = [literal(label) for label in legend]
         self.names, self.runs = list(names), list(runs)
         self.parts: list[Part] = []
         self.labels: list[str] = []
@@ -45,6 +48,8 @@ class Panel:
                 labels += channel_labels(picked, alone=len({p.name for p in picks}) == 1)
                 self.parts.append(Part(picked, r, range(first, len(labels))))
             self.labels += labels[len(self.labels) :]
+        if len(given) == len(self.labels):
+            self.labels = given
         self.by_run = len(runs) > (1 if len(self.labels) == 1 else len(PATTERNS))
         self.crowded = len(self.labels) > MOST_NAMED
         # When colours run short, channels that are always zero go grey and leave theirs to others.
@@ -111,9 +116,16 @@ def panels_of(
         usual = [name for names in USUAL for name in [n for n in names if n in run][:1]]
         signals = list(scopes) or (usual if len(usual) > 2 else list(run)[:MOST_PANELS])
     groups: list[Sequence[Any]] = []
+    legends: dict[tuple[str, ...], list[str]] = {}
     for wanted in signals:
         if isinstance(wanted, str) and wanted in scopes and wanted not in run:
-            groups += [[name] for name in scopes[wanted] if [name] not in groups]
+            # bdsim's SCOPE with labels is one panel, whose legend they are.
+            labels = run.metadata["blocks"][wanted]["parameters"].get("labels")
+            if isinstance(labels, list):
+                legends[tuple(scopes[wanted])] = labels
+                groups.append(scopes[wanted])
+            else:
+                groups += [[name] for name in scopes[wanted] if [name] not in groups]
         else:
             groups.append(wanted if isinstance(wanted, list | tuple) else [wanted])
     if ax is not None and np.size(ax) == 1:
@@ -123,8 +135,8 @@ def panels_of(
             f"{len(groups)} panels are too many for one figure: name at most {MOST_PANELS} "
             "signals, or put several in one panel with a tuple"
         )
-    panels = [panel for group in groups if (panel := Panel(group, runs)).parts]
-    if not panels:
+    panels = [Panel(group, runs, legends.get(tuple(map(str, group)), ())) for group in groups]
+    if not (panels := [panel for panel in panels if panel.parts]):
         raise ValueError("there is nothing to plot: name a recorded signal that has channels")
     return panels
 

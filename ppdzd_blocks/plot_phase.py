@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import FancyArrowPatch, Patch, Polygon
+from matplotlib.patches import FancyArrowPatch, Patch, PathPatch, Polygon
+from matplotlib.path import Path
 
 from ppdzd_blocks.checks import Array
 from ppdzd_blocks.envelope import BINS, envelope
@@ -29,6 +28,7 @@ SET: dict[str, Any] = {
     "linewidth": 0.7,
     "linestyle": "--",
 }
+BOXES = 400  # of the band, across the view
 ARROWS = (0.2, 0.5, 0.8)  # where along the path
 
 
@@ -106,7 +106,7 @@ def _require_set(hard_set: Any, across: Channels, up: Channels) -> None:
 def _label(picked: Channels) -> str:
     name = channel_labels(picked)[0]
     if (picked.info.label or picked.info.channels) and name != signal_label(picked):
-        name = f"{signal_label(picked)}, {name}"
+        name = f"{signal_label(picked)}: {name}"
     return with_unit(name, picked.info.unit)
 
 
@@ -124,12 +124,8 @@ def _draw_path(
     shape = envelope(run.t[rows], run._durations[rows], trace, 4 * BINS)
     low, high, path = shape.low[::2], shape.high[::2], shape.line
     if shape.dithered:
-        x, y = np.array([low, high, high, low])[..., 0], np.array([low, low, high, high])[..., 1]
-        boxes: Any = np.stack([x.T, y.T], axis=-1)
-        tint = 1 - BAND_OPACITY * (1 - np.array(to_rgb(colour)))  # opaque, as thousands overlap
-        axes.add_collection(
-            PolyCollection(boxes, color=tuple(tint), linewidths=0.2, zorder=0.45, rasterized=True)
-        )
+        band = PathPatch(_boxes(low, high), color=colour, alpha=BAND_OPACITY, linewidth=0)
+        axes.add_artist(band)
     axes.plot(*path.T, gid="signal", **style)
     axes.plot(*path[0], color=colour, **_dot("white"))
     axes.plot(*path[-1], color=colour, **_dot(colour))
@@ -142,6 +138,18 @@ def _draw_path(
         tip: Any = {"arrowstyle": "-|>", "mutation_scale": 10, "shrinkA": 0, "shrinkB": 0}
         axes.add_artist(FancyArrowPatch(tail, head, color=colour, linewidth=0, zorder=3, **tip))
     return np.array([shape.low.min(axis=0), shape.high.max(axis=0)])
+
+
+def _boxes(low: Array, high: Array) -> Path:
+    """One outline around all these boxes. Neighbours that nearly coincide are merged first."""
+    corners = np.hstack([low, high])
+    moves = np.abs(np.diff(corners, axis=0)) / np.maximum(np.ptp(corners, axis=0), 1e-300)
+    travelled = np.concatenate([[0], np.cumsum(moves.max(axis=1))])
+    firsts = np.unique(np.floor(travelled * BOXES), return_index=True)[1]
+    (x0, y0), (x1, y1) = np.minimum.reduceat(low, firsts).T, np.maximum.reduceat(high, firsts).T
+    return Path.make_compound_path_from_polys(
+        np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]]).transpose(2, 0, 1)
+    )
 
 
 def _corners(hard_set: Any, across: Channels, up: Channels, span: float) -> Array | None:

@@ -102,7 +102,10 @@ class Sheet:
         tight["labelspacing"] = 0.15
         if not self.own:
             columns = math.ceil(len(labels) / 4)
-            axes.legend(handles, labels, fontsize="small", ncols=columns, loc="best", **tight)
+            plain: Any = {"edgecolor": "none", "framealpha": 0.7, "borderpad": 0.2}
+            axes.legend(
+                handles, labels, fontsize="small", ncols=columns, loc="best", **plain, **tight
+            )
             return
         rows = _fewest_rows(labels, (self.figure.get_figwidth() - 0.7) * 72)
         columns = math.ceil(len(labels) / rows)

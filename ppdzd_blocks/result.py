@@ -37,8 +37,8 @@ class Result:
         steps: The number of steps taken.
         info: Each signal's label, unit, channel names and limits.
         metadata: How the run was made, as plain data: `diagram`, `T`, `dt`, `method`, `engine`,
-            `seed`, `version`, `complete`, `blocks` (each one's kind, parameters and the sources of
-            its inputs) and `scopes` (the signals wired into each).
+            `seed`, `version`, `complete`, `blocks` (each one's kind, parameters and the signal at
+            each port) and `scopes` (the signals wired into each).
     """
 
     def __init__(
@@ -154,8 +154,8 @@ class Result:
 
         Args:
             signals: Two channels in all: "x" (the default), "x_hat[0, 2]", or "x[0]", "lambda".
-            hard_set: The set to draw. By default it is the `Box`, `Ball` or `Polytope` of the block
-                that gives the signal. Of a set with more dimensions, the shadow is drawn.
+            hard_set: The set to draw. By default it is that of the block that gives the signal, if
+                it is one of the library's. Of a set with more dimensions, the shadow is drawn.
         """
         from ppdzd_blocks.plot_phase import plot_phase
 

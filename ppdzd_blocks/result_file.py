@@ -5,7 +5,7 @@ Format 1 has the members below. All but the header are little-endian float64.
     ppdzd_result    UTF-8 JSON as bytes: format, steps, rows, metadata, and signals, a list with
                     each one's name, width, label, unit, channels and limits
     t, durations    (rows,)
-    values_i, low_i, high_i, mean_i    (rows, width), for the i-th signal
+    values, low, high, mean    (rows, all widths): the signals side by side, in that order
 """
 
 from __future__ import annotations
@@ -45,13 +45,18 @@ def save(run: Result, path: str | os.PathLike[str]) -> None:
     ]
     header = {"format": FORMAT, "steps": run.steps, "rows": run.t.size, "signals": signals}
     text = as_json({**header, "metadata": run.metadata}).encode()
-    arrays = {"t": run.t, "durations": run._durations}
-    for i, name in enumerate(run):
-        arrays |= {f"{part}_{i}": array for part, array in run._trace(name)._asdict().items()}
-    members: dict[str, Any] = {HEADER: np.frombuffer(text, np.uint8)}
-    members |= {key: np.asarray(array, FLOAT) for key, array in arrays.items()}
-    with atomic(path) as file:
-        np.savez(file, **members)
+    with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
+
+        def write(key: str, array: np.ndarray) -> None:
+            with archive.open(zipfile.ZipInfo(f"{key}.npy"), "w", force_zip64=True) as member:
+                npy.write_array(member, array, allow_pickle=False)
+
+        write(HEADER, np.frombuffer(text, np.uint8))
+        write("t", np.asarray(run.t, FLOAT))
+        write("durations", np.asarray(run._durations, FLOAT))
+        for part in Trace._fields:  # one at a time, since each is a copy
+            arrays = [np.zeros((run.t.size, 0)), *(getattr(run._trace(n), part) for n in run)]
+            write(part, np.ascontiguousarray(np.hstack(arrays), FLOAT))
 
 
 def as_json(data: Any) -> str:
@@ -118,10 +123,11 @@ def _read(archive: zipfile.ZipFile, name: str) -> Result:
     if rows * max(sum(counts[2:]), 1) > MOST_VALUES:
         raise ValueError(f"it claims more than the {MOST_VALUES:,} values that a run can hold")
     t, durations = (_member(archive, key, FLOAT, (rows,)) for key in ("t", "durations"))
-    traces, info = {}, {}
-    for i, signal in enumerate(signals):
-        key, shape = str(signal["name"]), (rows, signal["width"])
-        traces[key] = Trace(*(_member(archive, f"{p}_{i}", FLOAT, shape) for p in Trace._fields))
+    tables = [_member(archive, part, FLOAT, (rows, sum(counts[2:]))) for part in Trace._fields]
+    traces, info, first = {}, {}, 0
+    for signal in signals:
+        key, last = str(signal["name"]), first + signal["width"]
+        traces[key], first = Trace(*(table[:, first:last] for table in tables)), last
         info[key] = SignalInfo(
             label=str(signal["label"]),
             unit=str(signal["unit"]),

@@ -11,7 +11,20 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import Box, HardSet, LowPass, Plant, Scope, SineProbe, SquareProbe
+from ppdzd_blocks.blocks import (
+    Ball,
+    Box,
+    HardSet,
+    InverterSet,
+    LowPass,
+    Plant,
+    Polytope,
+    ProductSet,
+    Scope,
+    SineProbe,
+    SquareProbe,
+    TangentIntegrator,
+)
 from ppdzd_blocks.diagrams import Gains, centralized
 from ppdzd_blocks.envelope import envelope
 from ppdzd_blocks.result import Trace
@@ -194,6 +207,15 @@ def test_scopes_record_their_inputs_and_are_the_default_plot():
     assert (len(run.plot("ours").axes), len(run.plot("theirs").axes)) == (2, 1)
 
 
+def test_the_labels_of_a_bdsim_scope_are_its_legend():
+    model = pz.Diagram("labels")
+    scope = model.SCOPE(nin=2, labels=["ramp", "step"])
+    model.connect(model.TIME(), scope[0])
+    model.connect(model.STEP(T=0.5), scope[1])
+    (axes,) = pz.simulate(model, T=1, dt=0.1).plot().axes
+    assert legend(axes) == ["ramp", "step"]
+
+
 def test_a_notebook_gets_a_picture_and_the_process_is_left_alone(run, tmp_path):
     assert run.plot("f")._repr_png_()[0].startswith(b"\x89PNG")
     run.save(tmp_path / "run.npz")
@@ -250,6 +272,24 @@ def test_the_phase_plane_shows_the_path_over_the_hard_set(run):
     assert {tuple(corner) for corner in drawn_set(figure)} == {(0, 0), (0, 1), (1, 0), (1, 1)}
     corners = drawn_set(run.plot_phase("x[1]", "lambda"))
     assert (corners.min(axis=0).tolist(), corners[:, 0].max()) == ([0, 0], 1)
+
+
+@pytest.mark.parametrize(
+    ("hard_set", "width", "expected"),
+    [
+        (Ball([0, 0], 2), 2, 4 * np.pi),
+        (Ball(0, 2), 3, 4 * np.pi),
+        (Polytope([[-1, 0, 0], [0, -1, 0], [0, 0, -1], [1, 2, 1]], [0, 0, 0, 2]), 3, 1),
+        (InverterSet(2), 2, 2 * np.pi),
+        (ProductSet(Box([-1], [2]), Ball([0, 0], 2)), 3, 12),
+    ],
+)
+def test_the_shadow_of_each_kind_of_set_is_drawn_from_the_result_alone(hard_set, width, expected):
+    model = pz.Diagram("sets")
+    x = model.add(TangentIntegrator(hard_set, k=1, x0=np.full(width, 0.2)), "x")
+    model.wire(x, u=model.CONSTANT(np.ones(width)))
+    figure = pz.simulate(model, T=2, dt=0.1).plot_phase("x[0, 1]")
+    assert area(drawn_set(figure)) == pytest.approx(expected, rel=2e-3)
 
 
 def test_a_set_of_the_users_own_is_outlined(run):

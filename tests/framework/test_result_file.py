@@ -62,7 +62,7 @@ def test_a_saved_result_loads_bit_for_bit_with_its_settings(run, tmp_path):
     assert (tmp_path / "again").read_bytes() == (tmp_path / "no suffix").read_bytes()
 
 
-@pytest.mark.parametrize("name", ["t", "../a/b", "λ <&> '\"", "values_0", "file"])
+@pytest.mark.parametrize("name", ["t", "../a/b", "λ <&> '\"", "values", "file"])
 def test_any_name_survives(name, tmp_path):
     run = filtered(name)
     run.save(tmp_path / "run.npz")
@@ -134,9 +134,9 @@ def test_a_newer_file_says_so(run, tmp_path):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda header, members: members.pop("low_1"),
+        lambda header, members: members.pop("low"),
         lambda header, members: members.update(t=members["t"].astype(object)),
-        lambda header, members: members.update(high_0=members["high_0"][1:]),
+        lambda header, members: members.update(high=members["high"][1:]),
         lambda header, members: header.update(rows=10**12),
         lambda header, members: header.update(signals=[3]),
         lambda header, members: header.update(format="1"),
