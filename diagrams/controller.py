@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import re
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -86,7 +87,11 @@ class Controller:
         else:
             loop = _with_gains(plant, hard_set, gains, **options)
         self._options, self._gains = options, gains
-        self._stepper = stepper = Stepper(loop, options["period"])
+        try:
+            self._stepper = stepper = Stepper(loop, options["period"])
+        except DiagramError as error:  # the engine's step is this period
+            text = re.sub(r"\bdt\b", "period", str(error).replace(", or leave dt out", ""))
+            raise DiagramError(text) from None
         self._u, self._f, self._g = (stepper.array("plant", port) for port in ("x", "f", "g"))
         self._x = stepper.array("x" if gains else "primal", "y")
         self._lambda = stepper.array(*(("lambda", "state") if gains else ("dual", "lam")))
@@ -143,12 +148,8 @@ class Controller:
             self._measurements += 1
             return
         self._skipped += 1
-        if self._asked and self._options["delay"]:
-            self._pass_over()
-
-    def _pass_over(self) -> None:
-        """Earlier inputs are still on their way, so time must move on without this measurement."""
-        if self._gains is None:
+        if self._asked and self._options["delay"] and self._gains is None:
+            # Earlier inputs are still on their way, so time must move on without this measurement.
             states = {**self._stepper.snapshot(), "probe/lost": np.ones(1)}
             self._stepper.restore(states, self._stepper.steps)
             self._stepper.step()
@@ -213,7 +214,9 @@ def _with_gains(
 ) -> Diagram:
     for name in ("scale", "max_move", "resolution", "settle"):
         if np.any(options.pop(name)):
-            raise DiagramError(f"{name} belongs to the self-tuning loop: leave it out, or gains")
+            raise DiagramError(
+                f"{name} belongs to the self-tuning loop: leave out either it or gains"
+            )
     if amplitude is None:
         raise DiagramError("gains need the probe's amplitude too: give amplitude, or no gains")
     period, delay = options.pop("period"), options.pop("delay")
