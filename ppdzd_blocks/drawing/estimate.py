@@ -63,7 +63,7 @@ class Estimate:
             spine[link] = graph.nodes[link].get("main")
             link = spine[link]
         self.weight *= np.where([spine.get(v) == u for u, v in graph.edges], 1.25, 1)
-        entry = {"circle": 0.0, "box": SIDE_ENTRY}
+        entry = {"circle": 0.0, "end": 0.0, "box": SIDE_ENTRY}
         side = [entry.get(shapes[v], 99.0) for v in self.b]
         for k, (u, v) in enumerate(graph.edges):  # a box takes its main input at the back
             if shapes[v] == "box":

@@ -101,6 +101,21 @@ def outline(formula: str) -> Path:
     return Path(points, codes)
 
 
+def plain_outline(plain: str) -> Path | None:
+    """The same for text as typed, or None if it needs a font that is not everywhere."""
+    pieces, x = [Path(np.zeros((1, 2)), [Path.MOVETO])], 0.0
+    for letters, file, width in runs(plain):
+        font = font_manager.get_font(file)
+        if file not in _bundled() or not all(font.get_char_index(ord(c)) for c in letters):
+            return None
+        style = font_manager.FontProperties(fname=file, size=_EM)
+        vertices, codes = TextToPath().get_text_path(style, letters, ismath=False)
+        if len(vertices):
+            pieces.append(Path(np.array(vertices, dtype=float) / _EM + (x, 0), codes))
+        x += width
+    return Path.make_compound_path(*pieces)
+
+
 def runs(plain: str) -> list[tuple[str, str, float]]:
     """Split text by the font that has its letters: (letters, font file, width at size 1)."""
     pieces: list[tuple[str, str, float]] = []

@@ -1,7 +1,8 @@
-"""Write a drawing as SVG, PDF or PNG. Names stay text; formulas become outlines."""
+"""Write a drawing as SVG, PDF or PNG."""
 
 from __future__ import annotations
 
+import hashlib
 import io
 import math
 import warnings
@@ -14,6 +15,7 @@ from matplotlib.path import Path
 
 from ppdzd_blocks.drawing import lettering
 from ppdzd_blocks.drawing.geometry import Geometry, Label
+from ppdzd_blocks.drawing.lettering import Text
 from ppdzd_blocks.drawing.painting import INK, TEXT_COLOURS, Shape, shapes
 
 _FONTS = "'Times New Roman', Times, 'Liberation Serif', 'Nimbus Roman', STIXGeneral, serif"
@@ -25,31 +27,46 @@ _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: 
 def svg(geometry: Geometry) -> str:
     width, height = _numbers([geometry.width]), _numbers([geometry.height])
     lines = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}pt" height="{height}pt" '
+        f'<svg xmlns="http://www.w3.org/2000/svg" xmlns:xlink="http://www.w3.org/1999/xlink" '
+        f'width="{width}pt" height="{height}pt" '
         f'viewBox="0 0 {width} {height}" font-family="{_FONTS}" role="img">',
         f"<title>{_xml(geometry.name)}</title>",
         f'<rect width="{width}" height="{height}" fill="#ffffff"/>',
         *map(_svg_shape, shapes(geometry)),
     ]
+    # Lettering is outlined, so that it keeps its size whatever fonts the viewer has. Names are
+    # also there as invisible text, to search and copy.
     outlines: dict[str, str] = {}
+    keys: dict[tuple[str, str | None], str | None] = {}
     for label in geometry.labels:
         text, colour = label.text, TEXT_COLOURS.get(label.role, INK)
-        if text.formula is None:
-            # A viewer's font may be wider than ours: textLength holds it to the room it was given.
+        if (text.plain, text.formula) not in keys:
+            keys[text.plain, text.formula] = _define(text, outlines)
+        key, scale = keys[text.plain, text.formula], text.size / 1000
+        if key is not None:
+            matrix = f"{scale:g} 0 0 {-scale:g} {_numbers([label.x, label.y])}"
+            lines.append(f'<use xlink:href="#{key}" transform="matrix({matrix})" fill="{colour}"/>')
+        if text.formula is None or label.role != "face":
+            paint = f'fill="{colour}"' if key is None else 'fill-opacity="0"'
             lines.append(
                 f'<text x="{_numbers([label.x])}" y="{_numbers([label.y])}" '
-                f'font-size="{text.size:g}" fill="{colour}" textLength="{_numbers([text.width])}" '
+                f'font-size="{text.size:g}" {paint} textLength="{_numbers([text.width])}" '
                 f'lengthAdjust="spacingAndGlyphs" xml:space="preserve">{_xml(text.plain)}</text>'
             )
-            continue
-        if text.formula not in outlines:
-            outlines[text.formula] = _svg_path(lettering.outline(text.formula))
-        scale = text.size / 1000
-        lines.append(
-            f'<path transform="matrix({scale:g} 0 0 {-scale:g} {_numbers([label.x, label.y])})" '
-            f'fill="{colour}" d="{outlines[text.formula]}"><title>{_xml(text.plain)}</title></path>'
-        )
+    lines[2:2] = ["<defs>", *outlines.values(), "</defs>"]
     return "\n".join([*lines, "</svg>\n"])
+
+
+def _define(text: Text, outlines: dict[str, str]) -> str | None:
+    """Add a text's outline to the SVG and return its id, unless only the viewer has its font."""
+    path = lettering.outline(text.formula) if text.formula else lettering.plain_outline(text.plain)
+    if path is None:
+        return None
+    data = _svg_path(path)
+    # Named by content, because the pictures in one notebook share their ids.
+    key = "t" + hashlib.sha256(data.encode()).hexdigest()[:12]
+    outlines[key] = f'<path id="{key}" d="{data}"/>'
+    return key
 
 
 def _xml(text: str) -> str:

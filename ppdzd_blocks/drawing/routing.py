@@ -194,8 +194,8 @@ class _Router:
             for side in ((front, -front) if source else (front,))
             for row in rows
         ]
-        if shape == "box" or (shape == "circle" and not out):
-            if shape == "circle":
+        if shape == "box" or (shape in ("circle", "end") and not out):
+            if shape != "box":
                 toll = 0.0
             elif out:
                 toll = exit_toll(part)

@@ -41,6 +41,14 @@ def test_names_stay_text_in_svg(tmp_path):
     assert chain(NAMES)._repr_svg_().encode() == (tmp_path / "loop.svg").read_bytes()
 
 
+def test_an_svg_depends_on_the_viewers_fonts_only_for_letters_that_ours_lack():
+    root = ET.fromstring(chain(["電圧", "lag", "sink", "title"])._repr_svg_())
+    visible = [node.text for node in root.findall(".//{*}text") if not node.get("fill-opacity")]
+    assert visible == ["電圧"]
+    used = {node.get("{http://www.w3.org/1999/xlink}href") for node in root.findall(".//{*}use")}
+    assert used == {"#" + node.get("id") for node in root.findall("{*}defs/{*}path")}
+
+
 def test_control_characters_leave_the_svg_well_formed():
     root = ET.fromstring(chain(["a\x00b\nc", "lag", "sink", "\x1b"])._repr_svg_())
     assert r"a\x00b\nc" in [node.text for node in root.findall(".//{*}text")]
