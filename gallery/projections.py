@@ -1,7 +1,7 @@
 """Continuous beside discontinuous.
 
 The continuous projection slows down as x nears its limit. The discontinuous one runs into the
-limit and slides along it. Only the two integrators differ, and here their gains match inside the set.
+limit and slides along it. Only the two integrators differ.
 """
 
 import numpy as np

@@ -130,7 +130,7 @@ def _prepare(node: Node, setup: Setup) -> Task:
         positive_number("the period of a block with an update", form.period)
     if any(len(arguments(kernel_of(form, role))) > MOST_ARGUMENTS for role in ROLES):
         raise DiagramError(
-            f"a kernel may take at most {MOST_ARGUMENTS} arguments: put related numbers in one array"
+            f"a kernel takes at most {MOST_ARGUMENTS} arguments: put related numbers in one array"
         )
     given = dict(form.setup(setup))
     views = {name: value for name, value in given.items() if isinstance(value, View)}

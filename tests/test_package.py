@@ -53,8 +53,8 @@ def test_the_wheel_holds_every_file_and_its_demo_runs_elsewhere(tmp_path):
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == expected
         wheel.extractall(tmp_path / "site")
 
-    code = "from ppdzd_blocks.diagrams import cli; print(cli.__file__); cli.main(['demo', '--out', 'o'])"
+    code = "from ppdzd_blocks.diagrams import cli; print(cli.__file__); cli.main(['demo'])"
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
     assert out.decode().startswith(str(tmp_path / "site"))
-    assert list((tmp_path / "o").glob("*.png"))
+    assert list((tmp_path / "out").glob("*.png"))

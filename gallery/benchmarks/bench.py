@@ -90,8 +90,8 @@ def start_up():
     first, later = np.min(tries, axis=0)
     return (
         table(["Tool", "Import, s", "Build, s", "Compile and first steps, s"], rows)
-        + f"\n\nA diagram of library blocks alone builds and starts in {first:.2f} s as the first of "
-        f"its process,\nand in {later:.3f} s after that."
+        + f"\n\nA diagram of library blocks alone builds and starts in {first:.2f} s as the "
+        f"first of its process,\nand in {later:.3f} s after that."
     )
 
 

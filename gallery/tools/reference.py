@@ -83,9 +83,9 @@ def page():
     }
     parts = [
         "# Reference",
-        "Every public name. `make reference` writes this page from the docstrings. The first three\n"
-        "sections are in `ppdzd_blocks.blocks`, loops in `ppdzd_blocks.diagrams`, and the framework\n"
-        "in `ppdzd_blocks`. A block's `**options` are bdsim's, such as `name` and `bd`.",
+        "Every public name. `make reference` writes this page from the docstrings. The first\n"
+        "three sections are in `ppdzd_blocks.blocks`, loops in `ppdzd_blocks.diagrams`, and the\n"
+        "framework in `ppdzd_blocks`. A block's `**options` are bdsim's, such as `name` and `bd`.",
         "\n".join(
             f"- **{heading}:** " + ", ".join(f"[{n}](#{n.lower()})" for n in sorted(things))
             for heading, things in sections.items()
