@@ -11,6 +11,7 @@ from typing import Any
 from xml.sax.saxutils import escape
 
 import matplotlib
+import numpy as np
 from matplotlib.path import Path
 
 from ppdzd_blocks.drawing import lettering
@@ -78,12 +79,14 @@ def _numbers(values: Iterable[float]) -> str:
 
 
 def _svg_path(path: Path) -> str:
-    return "".join(
-        "Z"
-        if code == Path.CLOSEPOLY
-        else _COMMANDS[code] + " ".join(str(round(1000 * v)) for v in points)
-        for points, code in path.iter_segments(simplify=False)
-    )
+    """Path data in thousandths of an em. A repeated curve command needs no second letter."""
+    points = np.rint(1000 * np.asarray(path.vertices)).astype(int).tolist()
+    words, before = [], None
+    for code, (x, y) in zip(np.asarray(path.codes).tolist(), points, strict=True):
+        letter = " " if code == before != Path.MOVETO else _COMMANDS.get(code)
+        words.append("Z" if code == Path.CLOSEPOLY else f"{letter}{x} {y}")
+        before = code
+    return "".join(words)
 
 
 def _svg_shape(shape: Shape) -> str:
