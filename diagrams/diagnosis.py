@@ -18,6 +18,7 @@ from ppdzd_blocks.selection import end_of
 __all__ = ["Diagnosis", "diagnose"]
 
 FEWEST_ROWS = 30
+FEWEST_FRAMES = 10  # a self-tuning loop moves once a frame
 LINE = 96
 
 
@@ -64,9 +65,13 @@ def diagnose(run: Result) -> Diagnosis:
         raise TypeError(f"run is {type(run).__name__}: give the result of simulate(loop, T)")
     if run.t.size < FEWEST_ROWS:
         problem = f"The run has only {run.t.size} of the {FEWEST_ROWS} rows that a verdict needs."
-        short = Finding("incomplete", problem, "Run for longer, or keep more points.")
-        return Diagnosis(False, False, "There is no verdict.", (_stopped(run) or short,))
+        return _no_verdict(run, problem, "Run for longer, or keep more points.")
     seen = Evidence(run)
+    if seen.tunes_itself and "frame" in run:
+        frames = run.mean("frame")[0] * seen.end / seen.probes[0].numbers("period")[0]
+        if frames < FEWEST_FRAMES - 0.5:
+            problem = f"The run has only {frames:.0f} of the {FEWEST_FRAMES} frames that a verdict needs."
+            return _no_verdict(run, problem, "Run for longer.")
     findings = _findings(seen)
     if findings:
         return Diagnosis(False, False, "The loop has not settled.", tuple(findings))
@@ -86,6 +91,11 @@ def diagnose(run: Result) -> Diagnosis:
         f"{x.late_range[i]:.2g}{_constraints(seen)}."
     )
     return Diagnosis(True, False, summary, ())
+
+
+def _no_verdict(run: Result, problem: str, remedy: str) -> Diagnosis:
+    finding = _stopped(run) or Finding("incomplete", problem, remedy)
+    return Diagnosis(False, False, "There is no verdict.", (finding,))
 
 
 def _stopped(run: Result) -> Finding | None:

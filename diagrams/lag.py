@@ -113,7 +113,7 @@ def measure_lag(
 
     pasts = [samples.applied(lag) for lag in lags]
     shares = np.array([fit.explained(past) for past in pasts])  # lag, stretch, measurement
-    at_declared, curved = fit.explained(now), typical(fit.explained(with_products(fit.fast(now))))
+    at_declared, curved = fit.explained(now), typical(fit.explained(with_products(now)))
     most = np.maximum(typical(shares).max(axis=0), typical(at_declared))
     unexplained = float((1 - np.maximum(most, curved))[useful.any(axis=0)].max())
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal as waves
 
 from ppdzd_blocks.checks import Array
 from ppdzd_blocks.envelope import binned, resampled
@@ -39,6 +38,7 @@ class Motion:
         travel: The range of its first value and its local means.
         late_range: The same over the last fifth.
         wander: How far noise alone carries it in a tenth of the run.
+        wander_if_noisy: The same if noise is known to be there, which the long lags may then show.
         rough: How far noise carries it from one local mean to the next.
         jitter: Its RMS distance from a straight line over the second half.
         error: The standard error of `final`.
@@ -65,7 +65,7 @@ class Motion:
         )
 
         half = local[BINS // 2 :]
-        self.jitter = waves.detrend(half, axis=0).std(axis=0)
+        self.jitter = _detrended(half).std(axis=0)
         # Third differences ignore a smooth curve. Filtered noise needs longer lags to show its
         # size, but those are believed only as far as the shortest lag shows any roughness.
         rough = [_roughness(half, lag) for lag in (1, 2, 4, 8)]
@@ -75,6 +75,8 @@ class Motion:
         coarse = half.reshape(10, TENTH // 2, -1).mean(axis=1)
         bends = np.sqrt((np.diff(coarse, 2, axis=0) ** 2).mean(axis=0))
         self.wander = np.minimum(walk, 2.5 * bends)
+        slow = np.minimum(2 * np.max(rough, axis=0) * np.sqrt(TENTH), self.jitter)
+        self.wander_if_noisy = np.maximum(self.wander, slow)
         self.error = np.minimum(np.minimum(walk, self.jitter) / np.sqrt(TENTH / 4), 0.6 * bends)
 
         late = slice(max(int(np.searchsorted(self._t, (1 - LATE / 2) * self.end)) - 1, 0), None)
@@ -88,10 +90,12 @@ class Motion:
 
         It is sought in `rate` means a second, or in as many as there are rows.
         """
+        from scipy.signal import find_peaks
+
         points = int(np.clip(0.6 * min(self._t.size, rate * self.end or np.inf), 32, 4096))
-        values = waves.detrend(self._even(0.4 * self.end, points, [channel])[:, 0])
+        values = _detrended(self._even(0.4 * self.end, points, [channel]))[:, 0]
         overlap = np.arange(points, 0, -1)
-        products = waves.correlate(values, values, method="fft")[points - 1 :]
+        products = np.correlate(values, values, "full")[points - 1 :]
         squares = np.cumsum(values**2)
         energy = np.sqrt(squares[overlap - 1] * np.cumsum(values[::-1] ** 2)[overlap - 1])
         likeness = np.divide(products, energy, out=np.zeros(points), where=energy > 0)
@@ -99,7 +103,7 @@ class Motion:
         opposite = np.flatnonzero(likeness < -0.3)
         if not opposite.size:
             return None
-        peaks = waves.find_peaks(likeness, height=0.8, prominence=0.3)[0]
+        peaks = find_peaks(likeness, height=0.8, prominence=0.3)[0]
         if not (peaks := peaks[peaks > opposite[0]]).size:
             return None
         lag = int(peaks[0])
@@ -111,6 +115,14 @@ class Motion:
     def _even(self, start: float, count: int, channels: list[int] | None = None) -> Array:
         edges, means = np.linspace(start, self.end, count + 1), self.trace.mean
         chosen = range(means.shape[1]) if channels is None else channels
+        if self._t.size < 2 * BINS:  # the steps between so few rows would look like noise
+            from scipy.interpolate import CubicSpline
+
+            timed = self._durations > 0
+            parts = (means - means[-1])[timed][:, chosen] * self._durations[timed, None]
+            totals = np.cumsum(np.vstack([0 * parts[:1], parts]), axis=0)
+            smooth = CubicSpline(np.append(self._t[timed], self.end), totals)(edges)
+            return means[-1, chosen] + np.diff(smooth, axis=0) / np.diff(edges)[:, None]
         even = [resampled(self._t, self._durations, means[:, i], edges) for i in chosen]
         return np.array(even).reshape(-1, count).T
 
@@ -118,6 +130,11 @@ class Motion:
 def seconds(time: float) -> str:
     """A time in words, to three digits."""
     return f"{time:,.0f} s" if time >= 100 else f"{time:.3g} s"
+
+
+def _detrended(values: Array) -> Array:
+    ramp = np.linspace(-1, 1, len(values))
+    return values - values.mean(axis=0) - np.outer(ramp, ramp @ values / (ramp @ ramp))
 
 
 def _roughness(values: Array, lag: int) -> Array:

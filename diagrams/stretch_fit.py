@@ -23,7 +23,9 @@ def choose_stretches(t: Array, usable: np.ndarray, span: float, length: int) -> 
     return usable[np.unique(np.minimum(starts, last).astype(int))[:, None] + within]
 
 
-def with_products(dither: Array) -> Array:
+def with_products(inputs: Array) -> Array:
+    """The inputs about their means, their squares, and the products of the first few."""
+    dither = inputs - inputs.mean(axis=1, keepdims=True)
     width = min(dither.shape[2], 6)
     pairs = [dither[..., i] * dither[..., j] for i, j in combinations(range(width), 2)]
     return np.dstack([dither, dither**2, *pairs])

@@ -39,7 +39,8 @@ def drifting(seen: Evidence) -> np.ndarray:
     if seen.averaging:  # it has found its own steps too small to tell from noise
         steady = np.abs(x.ahead) > 3 * np.abs(x.change)
         return (x.late_range > LOST * seen.reach) & (steady | (x.late_range > seen.amplitude))
-    return (distance > seen.tolerance) & (x.late_range > SIGNIFICANT * x.wander) & ~fading
+    chance = x.wander_if_noisy if seen.noisy else x.wander
+    return (distance > seen.tolerance) & (x.late_range > SIGNIFICANT * chance) & ~fading
 
 
 def violated(seen: Evidence) -> list[int]:
@@ -62,8 +63,11 @@ def infeasible(seen: Evidence) -> Finding | None:
         return None
     still = np.abs(g.change) <= np.maximum(0.02 * g.travel, SIGNIFICANT * g.error)
     stuck = still & (10 * g.change > -g.final / 2 - 10 * SIGNIFICANT * g.error)
+    if not seen.drivers:  # the top of a swing is flat too, but not for long
+        stuck &= g.local[-4 * TENTH :].reshape(4, TENTH, -1).mean(axis=1).min(axis=0) > 0.6 * g.final
     if drifting(seen).any():  # then only a constraint that once did improve is known to be stuck
-        stuck &= np.ptp(g.local, axis=0) > 0.1 * g.final
+        stuck &= g.local.max(axis=0) > 1.1 * g.final + 3 * g.jitter
+        stuck &= g.late_range < 0.1 * g.final + 3 * SIGNIFICANT * g.error
     if not (faulty := [j for j in faulty if stuck[j]]) or _about_to_move(seen):
         return None
     return Finding(
@@ -179,7 +183,7 @@ def lost_in_noise(seen: Evidence) -> Finding | None:
     elif seen.xi and not seen.drivers:
         # Noise that the projection clips carries x along, with no gradient to account for it.
         late = seen.xi.local[-5 * TENTH :].mean(axis=0)
-        lost |= drifting(seen) & (np.abs(late) < seen.xi.error)
+        lost |= drifting(seen) & (np.abs(late) < 2 * seen.xi.error).all()
     if not (faulty := _worst_first(lost, jitter / seen.unit)):
         return None
     i = faulty[0]

@@ -23,6 +23,7 @@ PATTERNS: tuple[Any, ...] = ("-", (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (3, 1, 1, 
 LIMIT: dict[str, Any] = {"color": "0.3", "linewidth": 0.7, "linestyle": "--", "zorder": 1.8}
 BAND_OPACITY = 0.18
 COLUMN = 3.5  # inches: one column of a two-column paper
+TICK_SPACING = 0.58  # inches, which leaves room for six digits
 FONT, SMALL_FONT = 8.0, 7.0
 SCREEN_DPI, PRINT_DPI = 160, 300
 
@@ -72,6 +73,8 @@ class Sheet:
             )
             for axes in self.axes:
                 tidy(axes, SMALL_FONT)
+                ticks = round(self.figure.get_figwidth() / TICK_SPACING)
+                axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
                 axes.spines["left"].set_position(("outward", 2))  # clear of a quick start
         else:
             self.axes = list(np.ravel(ax))

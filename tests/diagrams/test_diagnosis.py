@@ -192,6 +192,12 @@ SICK = {
         "Raise rho",
     ),
     "high gains": (lambda: fixed(k_x=10, k_lambda=40, washout=0.1), 20, "time_scales", "eps_g"),
+    "x shakes with the probe": (
+        lambda: fixed(lambda x: bowl(x)[0] + 8, 0, Box(-5, 5), probe=sines(), k_x=40),
+        10,
+        "time_scales",
+        "shakes",
+    ),
     "noise": (lambda: with_block(fixed(), "f", Noise(1, 0.005)), 40, "noise", "amplitude"),
     "noise inside the plant": (lambda: fixed(noisy(measure, 1)), 40, "noise", "amplitude"),
     "noise and low gains": (
@@ -253,6 +259,12 @@ def test_the_infeasible_constraint_is_named(build, T, signal):
     assert f"{signal}[1]" in finding.problem
 
 
+@pytest.mark.parametrize("points", [100, 5000])
+def test_a_run_cut_off_anywhere_in_its_transient_is_still_moving(points):
+    for T in np.arange(1, 13, 0.5):  # the violation peaks at 2.6 s, and x turns round at 8 s
+        assert verdict(fixed(), T, points=points).kinds == ("moving",), T
+
+
 def test_the_gap_that_ripple_leaves_is_measured_and_a_washout_closes_it():
     run = pz.simulate(fixed(probe=sines(0.02)), 30)
     (finding,) = diagnose(run).findings
@@ -267,6 +279,23 @@ def test_a_delay_inside_the_plant_is_counted_in_samples(samples, points):
     first = verdict(untuned(late(measure, samples)), 3000, points=points).findings[0]
     assert first.kind == "delay"
     assert f"delay={samples}," in first.remedy
+
+
+@pytest.mark.parametrize(("fn", "m", "T"), [(measure, 1, 5), (measure, 1, 30), (impossible, 2, 30)])
+def test_the_verdict_does_not_depend_on_units(fn, m, T):
+    size = np.array([1e4, 1e-3])
+
+    def rescaled(x):
+        f, g = fn(x / size)
+        return 1e-5 * f, 1e3 * np.array(g)
+
+    gains = {"alpha_x": 0.2 * size**2 / 1e-5, "alpha_lambda": 0.5 * 1e-5 / 1e6}
+    probe = SquareProbe([50, 100], 0.05 * size)
+    other = diagnose(pz.simulate(fixed(rescaled, m, Box(0, size), 0.5 * size, probe, **gains), T))
+    found = verdict(fixed(fn, m), T)
+    assert [(f.kind, f.channels) for f in other.findings] == [
+        (f.kind, f.channels) for f in found.findings
+    ]
 
 
 def test_a_loop_that_follows_a_moving_input_is_tracking():
@@ -288,7 +317,7 @@ def test_a_failed_or_very_short_run_is_never_called_settled():
     with pytest.raises(pz.SimulationError) as caught:
         pz.simulate(fixed(lambda x: (next(calls), measure(x))[1]), 60)
     assert diagnose(caught.value.partial).kinds == ("incomplete",)
-    assert verdict(untuned(), 10).kinds == ("incomplete",)
+    assert verdict(untuned(), 10).kinds == verdict(untuned(), 32).kinds == ("incomplete",)
 
 
 @pytest.mark.parametrize(
@@ -303,13 +332,15 @@ def test_a_failed_or_very_short_run_is_never_called_settled():
     ],
 )
 def test_bad_settings_warn_before_the_run_and_are_found_after_it(options, kind, words):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        loop = fixed(**options)
     with pytest.warns(TuningWarning, match=words) as caught:
-        warn_about(loop)
+        loop = fixed(**options)
     assert [warning.filename for warning in caught] == [__file__]
     assert kind in verdict(loop, 2).kinds
+
+
+def test_a_loop_wired_by_hand_can_be_checked_too():
+    with pytest.warns(TuningWarning, match="cross-talk in wave"):
+        warn_about(by_hand(measure, 1, SquareProbe([50, 150], 0.05)))
 
 
 def test_the_papers_own_probes_do_not_warn():

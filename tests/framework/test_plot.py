@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import matplotlib as mpl
@@ -97,6 +98,14 @@ def test_at_one_column_all_text_is_legible_and_on_the_page(run, every_step):
         assert min(t.get_fontsize() for t in figure.findobj(mpl.text.Text) if t.get_text()) >= 7
         box = figure.get_tightbbox()
         assert (box.min >= 0).all() and (box.max <= figure.get_size_inches()).all()
+
+
+@pytest.mark.parametrize("T", [0.004, 40_000, 600_000])
+def test_long_numbers_on_the_time_axis_do_not_touch(T):
+    figure = pz.simulate(waves(SineProbe(1 / T, 1)), T).plot()
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert len(boxes) > 3 and all(a.x1 + 2 < b.x0 for a, b in pairwise(boxes))
 
 
 def test_the_band_holds_every_step_and_the_line_is_the_mean_without_dither(run, every_step):
