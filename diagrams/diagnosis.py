@@ -10,7 +10,7 @@ import numpy as np
 from ppdzd_blocks.diagrams import symptoms
 from ppdzd_blocks.diagrams.cautions import Finding, cautions
 from ppdzd_blocks.diagrams.delay_check import undeclared_delay
-from ppdzd_blocks.diagrams.evidence import Evidence
+from ppdzd_blocks.diagrams.evidence import NOISE_KINDS, Evidence
 from ppdzd_blocks.diagrams.motion import LATE, seconds
 from ppdzd_blocks.result import Result
 from ppdzd_blocks.selection import end_of
@@ -70,7 +70,9 @@ def diagnose(run: Result) -> Diagnosis:
     if seen.tunes_itself and "frame" in run:
         frames = run.mean("frame")[0] * seen.end / seen.probes[0].numbers("period")[0]
         if frames < FEWEST_FRAMES - 0.5:
-            problem = f"The run has only {frames:.0f} of the {FEWEST_FRAMES} frames that a verdict needs."
+            problem = (
+                f"The run has only {frames:.0f} of the {FEWEST_FRAMES} frames that a verdict needs."
+            )
             return _no_verdict(run, problem, "Run for longer.")
     findings = _findings(seen)
     if findings:
@@ -86,8 +88,9 @@ def diagnose(run: Result) -> Diagnosis:
         return Diagnosis(False, True, summary, ())
     x = seen.x
     i = int(np.argmax(x.late_range / seen.unit))
+    but = ", apart from noise" if any(p.kind in NOISE_KINDS for p in seen.wiring.parts) else ""
     summary = (
-        f"The loop has settled: over the last {seconds(LATE * seen.end)}, x stayed within "
+        f"The loop has settled{but}: over the last {seconds(LATE * seen.end)}, x stayed within "
         f"{x.late_range[i]:.2g}{_constraints(seen)}."
     )
     return Diagnosis(True, False, summary, ())

@@ -64,7 +64,9 @@ def infeasible(seen: Evidence) -> Finding | None:
     still = np.abs(g.change) <= np.maximum(0.02 * g.travel, SIGNIFICANT * g.error)
     stuck = still & (10 * g.change > -g.final / 2 - 10 * SIGNIFICANT * g.error)
     if not seen.drivers:  # the top of a swing is flat too, but not for long
-        stuck &= g.local[-4 * TENTH :].reshape(4, TENTH, -1).mean(axis=1).min(axis=0) > 0.6 * g.final
+        stuck &= (
+            g.local[-4 * TENTH :].reshape(4, TENTH, -1).mean(axis=1).min(axis=0) > 0.6 * g.final
+        )
     if drifting(seen).any():  # then only a constraint that once did improve is known to be stuck
         stuck &= g.local.max(axis=0) > 1.1 * g.final + 3 * g.jitter
         stuck &= g.late_range < 0.1 * g.final + 3 * SIGNIFICANT * g.error
