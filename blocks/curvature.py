@@ -24,7 +24,8 @@ from ppdzd_blocks.kernels import kernel
 
 RESTART = 10.0  # a gradient this many times any before it says that the first guess was far off
 FORGET = 1e8  # the most by which the remembered gradient of f may exceed the present one
-STALLED = 1e-12  # of the scale: a curvature that makes steps shorter than this is wrong
+STALLED = 1e-15  # of the scale: a curvature that makes steps this short cannot be measured...
+RELEASE = 0.1  # ...and falls by this factor in each frame
 PATIENCE = 3  # frames, after which a move shorter than the probe is used all the same
 CLEAR_MOVE = 1e-3  # of the scale: a move this long is used at once, whatever the amplitude
 DAMPING = 0.2  # Powell's: the least share of its curvature that a direction keeps in one update
@@ -162,21 +163,19 @@ class CurvatureEstimator(FrameBlock):
         n, slope = scale.size, span(gradients, 0, scale)
         copy(old_matrix, matrix)
         force[0] = max(old_force[0], slope)
-        if slope > RESTART * old_force[0] or not old_force[0]:
-            _guess(slope if slope else 1.0, scale, matrix)
-            bend[:] = 0.0
-
-        # Neither estimate may stay so large, after one wild frame, that x cannot move again.
         present, stiffest = slope, 0.0
         for j in range(lam.size):
             present += lam[j] * span(gradients, j + 1, scale)
         for i in range(n):
             present += sigma[0] * math.sqrt(variance[i]) * scale[i]
             stiffest = max(stiffest, matrix[i * n + i] * scale[i] ** 2)
-        if slope:
+        if not old_force[0] or slope > max(RESTART * old_force[0], FIRST_MOVE * stiffest):
+            _guess(slope if slope else 1.0, scale, matrix)
+            bend[:] = 0.0
+        elif slope:  # after wild frames, neither may stay so large that x cannot move again
             force[0] = min(force[0], FORGET * present)
             for i in range(matrix.size):
-                matrix[i] *= min(1.0, present / (STALLED * stiffest))
+                matrix[i] *= clip(present / (STALLED * stiffest), RELEASE, 1.0)
 
         far = age[0] >= PATIENCE
         for i in range(n):

@@ -26,6 +26,8 @@ from ppdzd_blocks.checks import Array, show
 from ppdzd_blocks.errors import DiagramError
 from ppdzd_blocks.kernels import kernel
 
+RUNAWAY = 1e30  # no unit makes an input this large
+
 # Amplitudes, as shares of the scale.
 FIRST_AMPLITUDE = 1e-3
 LEAST_AMPLITUDE = 1e-8  # the square root of float64's precision
@@ -74,13 +76,20 @@ class RunningScale(FrameBlock):
 
     @staticmethod
     @kernel
-    def update(x: Array, growing: Array, state: Array) -> None:
+    def update(x: Array, growing: Array, state: Array) -> int:
         compact()
         largest = 0.0
         for i in range(x.size):
             largest = max(largest, growing[i] * abs(x[i]))
         for i in range(x.size):
             state[i] = max(state[i], 2 * growing[i] * largest)
+        return int(largest > RUNAWAY)
+
+    def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
+        return (
+            "x is running off to infinity. Either the cost has no minimum on this hard set, which "
+            "then needs bounds, or the measurements come late: state their `delay` or `settle`"
+        )
 
     def icon(self) -> str:
         return r"\max\,|x|"

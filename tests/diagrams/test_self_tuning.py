@@ -146,6 +146,20 @@ def test_it_wakes_after_a_long_rest():
     assert run["x"][-1] == pytest.approx([-0.6, -0.6], abs=1e-3)
 
 
+def test_it_rests_where_the_cost_and_its_gradient_vanish():
+    def fn(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, []
+
+    run = pz.simulate(self_tuning(Plant(fn, 2, 0), Box(-2, 2), x0=[-1.2, 1]), T=20_000)
+    assert run.high("f")[run.t > 1000].max() < 1e-9
+
+
+def test_a_cost_with_no_minimum_is_reported():
+    loop = self_tuning(Plant(lambda x: x[0], 1, 0), Box(-np.inf, 0), x0=[0])
+    with pytest.raises(pz.SimulationError, match="no minimum"):
+        pz.simulate(loop, T=2000)
+
+
 def test_contradictory_constraints_meet_half_way():
     loop = self_tuning(Plant(lambda x: (x[0], [x[0] + 1, 1 - x[0]]), 1, 2), Box(-3, 3), x0=[2])
     run = pz.simulate(loop, T=2000)
