@@ -17,7 +17,7 @@ from ppdzd_blocks.kernels import Kernel, compiled_if, kernel, kernel_of
 
 RELEASED = 1e-3  # of its last active value: a multiplier that has decayed this far is zero
 BACKOFF_RATE = 0.3  # of the gain: slower than x, so that the two do not ring
-BACKOFF_RANGE = 3.0  # times the bias expected, which is only an estimate
+BACKOFF_RANGE = 1.5  # times the bias expected, which is only an estimate
 
 
 @functools.cache
@@ -110,7 +110,7 @@ class PrimalUpdate(FrameBlock):
 class DualUpdate(FrameBlock):
     """The multipliers, and the margin that keeps noisy constraints met on average.
 
-        lam += gain (p - lam),  backoff += 0.3 gain mu,  within [0, 3 bias]
+        lam += gain (p - lam),  backoff += 0.3 gain mu,  within [0, 1.5 bias]
 
     Noise in a constraint's gradient makes a step seem to achieve more than it does. The backoff
     integrates the excess that remains. It is zero without noise.

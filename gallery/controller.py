@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ppdzd_blocks.blocks import Ball
+from ppdzd_blocks.blocks import Box
 from ppdzd_blocks.diagrams import Controller
 
 rng = np.random.default_rng(0)
@@ -26,7 +26,7 @@ def equipment(u):
     return reading if rng.random() > 0.1 else (None, None)
 
 
-controller = Controller(Ball([0, 0], 1), m=1, x0=[-0.6, -0.3], delay=2)
+controller = Controller(Box(-1, 1), m=1, x0=[-0.6, -0.3], delay=2)
 applied, set_points = [], []
 with tempfile.TemporaryDirectory() as folder:
     for k in range(500):

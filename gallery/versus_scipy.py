@@ -1,10 +1,10 @@
 """Self-tuning against COBYLA and COBYQA
 
 The 69-node voltage problem, solved from measurements alone. Without noise SciPy's solvers win: they
-need fewer measurements. But they try inputs far from the answer, stop when they have converged,
-and take every reading at its word, so the paper's noise on the voltages defeats them. The loop
-averages it out, given many more measurements. The bars are medians of five seeds, and the figures
-are in docs/self-tuning.md.
+find the optimum in under 30 measurements, three to four times sooner, and so spend less time beyond
+the voltage limit. But they stop there, and they take every reading at its word, so the paper's
+noise defeats them. The loop averages it out, over 10,000 measurements to their 50 to 200. The bars
+are medians of five seeds; the loop's violation is too small to show.
 """
 
 import numpy as np

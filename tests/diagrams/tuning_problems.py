@@ -221,6 +221,24 @@ def under_noise(problem, sigma, seed):
     return np.sqrt(np.mean((np.array(f) / problem.best - 1) ** 2)), max(0, np.max(g))
 
 
+def under_drift(sigma, seed):
+    """The mean cost error at x while the load swings by 8% every 20,000 measurements."""
+    loads, rng = np.linspace(0.92, 1.08, 81), np.random.default_rng(seed)
+    feeders = [Feeder.baran_wu_69().scaled(load) for load in loads]
+    swing = np.sin(2 * np.pi * np.arange(30_001) / 20_000)
+    levels = iter(np.rint(40 + 40 * swing).astype(int))
+
+    def fn(x):
+        found = feeders[next(levels)].voltages(q=dict(zip(DEVICES, x, strict=True)))
+        v = np.array([found[bus] for bus in MONITORED])
+        return 0.1 * x @ x, v + (v - 1) * sigma * rng.normal(size=6)
+
+    loop = self_tuning(Plant(fn, 7, 6), Box(-2, 2.5), x0=np.zeros(7), limits=(0.95, 1.05))
+    costs = 0.1 * np.sum(set_points(loop, 30_000) ** 2, axis=1)
+    best = np.interp(1 + 0.08 * swing, loads[::10], [voltage(load).best for load in loads[::10]])
+    return np.abs(costs / best - 1)[10_000:].mean()
+
+
 def main():
     for name, problem in NAMED.items():
         print(name, count(problem, 4000), max(count(problem, 4000, units=i) for i in range(5)))
@@ -235,6 +253,7 @@ def main():
     for sigma in (0.1, 0.5):
         results = np.array([under_noise(usual, sigma, seed) for seed in range(20)])
         print("noise", sigma, "mean", results.mean(axis=0), "worst", results.max(axis=0))
+    print("drift", under_drift(0, 0), [under_drift(0.1, seed) for seed in range(3)])
 
 
 if __name__ == "__main__":
