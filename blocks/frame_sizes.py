@@ -62,9 +62,6 @@ class RunningScale(FrameBlock):
         growing: 1 for each input whose scale follows x.
     """
 
-    inputs = {"x": "n"}
-    outputs = {"y": "n"}
-
     def __init__(self, period: float, scale: Array, growing: Array, **options: Any) -> None:
         self.scale, self.growing = scale, growing
         self.inputs = {"x": scale.size}

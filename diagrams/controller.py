@@ -42,7 +42,7 @@ class Controller:
     Args:
         hard_set: What no input from `ask` ever leaves.
         m: The number of constraints, or with `limits` of measurements.
-        x0: The start. One outside the hard set is replaced by the nearest point inside.
+        x0: The start, in the hard set.
         amplitude: The largest probe amplitude. With `gains` it is the amplitude, and is required.
         period: Seconds between measurements. It gives `settle` and `gains` their meaning; the
             controller itself never waits or reads a clock.
@@ -196,7 +196,8 @@ class Controller:
         controller = cls(hard_set, saved["m"], gains=gains, **options)
         states = {key: vector(key, value) for key, value in saved["states"].items()}
         controller._stepper.restore(states, count("steps", saved["steps"]))
-        controller._options["x0"] = vector("x0", options["x0"])
+        if not gains:
+            _require_indices(states)
         controller._asked = bool(saved["asked"])
         controller._measurements = count("measurements", saved["measurements"])
         controller._skipped = count("skipped", saved["skipped"])
@@ -224,6 +225,15 @@ def _with_gains(
     return centralized(plant, hard_set, probe=probe, gains=gains, **options)
 
 
+def _require_indices(states: Mapping[str, Array]) -> None:
+    """Compiled code uses these states as indices, unchecked."""
+    rows, late = states["probe/progress"].size, max(1, states["probe/line"].size)
+    ranges = {"probe/row": (0, rows), "probe/line": (-1, rows), "probe/place": (0, late)}
+    for key, (low, high) in {**ranges, "noise/frames": (0, np.inf)}.items():
+        if np.any((states[key] < low) | (states[key] >= high)):
+            raise ValueError(f"its state {key} is out of range")
+
+
 def _all_usable(values: Array) -> bool:
     if values.size > 32:
         return bool(np.abs(values).max() < LARGEST_MEASUREMENT)
@@ -236,7 +246,7 @@ def _numbers(name: str, value: Any, size: int) -> Array:
         return np.full(size, np.nan)
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
         if array.dtype.kind not in "fiubO":
             raise TypeError

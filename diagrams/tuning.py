@@ -22,7 +22,7 @@ from ppdzd_blocks.blocks.frame_updates import DualUpdate, PrimalUpdate
 from ppdzd_blocks.blocks.limits import Limits
 from ppdzd_blocks.blocks.primal_dual_step import PrimalDualStep
 from ppdzd_blocks.blocks.room import Room, bounding_box
-from ppdzd_blocks.blocks.sets import HardSet, require_set
+from ppdzd_blocks.blocks.sets import HardSet, require_inside, require_set
 from ppdzd_blocks.checks import Array, fit, positive, vector
 from ppdzd_blocks.diagram import Diagram
 from ppdzd_blocks.errors import DiagramError
@@ -56,7 +56,7 @@ def self_tuning(
     Args:
         plant: A block with the input `x` and the outputs `f` and `g`.
         hard_set: What the plant's input never leaves.
-        x0: The start. One outside the hard set is replaced by the nearest point inside.
+        x0: The start, in the hard set.
         period: Seconds between measurements.
         scale: The typical range of each input, for a set that is unbounded or far wider than the
             problem. By default the set's width, or without one 2 max(1, |x| so far).
@@ -134,7 +134,7 @@ def self_tuning(
 
 
 def starting_point(plant: Block, hard_set: HardSet, x0: ArrayLike) -> Array:
-    """The point of the set nearest to x0, with a value for each of the plant's inputs."""
+    """x0, checked, and with a value for each of the plant's inputs."""
     if (
         not isinstance(plant, Block)
         or "x" not in plant.inputs
@@ -156,7 +156,9 @@ def starting_point(plant: Block, hard_set: HardSet, x0: ArrayLike) -> Array:
         raise DiagramError(
             f"self_tuning takes 1 to {MOST_INPUTS} inputs, not {n}: for more, use decentralized"
         )
-    return hard_set.nearest(fit("x0", start, n))
+    start = fit("x0", start, n)
+    require_inside(hard_set, start)
+    return hard_set.nearest(start)
 
 
 def _sizes(hard_set: HardSet, start: Array, scale: ArrayLike | None) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ def corner(x):
 
 
 def make(**options):
-    return Controller(Box(0, 1), 1, x0=[0.2, 0.2], **options)
+    return Controller(Box(0, 1), 1, **{"x0": [0.2, 0.2], **options})
 
 
 def drive(controller, steps, noise=0.0, seed=0):
@@ -204,6 +204,15 @@ def test_a_damaged_file_is_refused(tmp_path, damage, message):
         Controller.load(path)
 
 
+@pytest.mark.parametrize(("key", "value"), [("probe/row", [8]), ("primal/point", [0.5])])
+def test_a_state_that_does_not_fit_is_refused(tmp_path, key, value):
+    saved = checkpoint.read(DATA / "controller_v1_self_tuning.json")
+    saved["states"][key] = value
+    checkpoint.write(tmp_path / "state", saved)
+    with pytest.raises(ValueError, match=key):
+        Controller.load(tmp_path / "state")
+
+
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError("no space left")
@@ -222,6 +231,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     ("options", "message"),
     [
         ({"gains": GAINS}, "amplitude"),
+        ({"x0": [0, 2]}, "outside the hard set"),
         ({**FIXED, "max_move": 0.1}, "max_move belongs"),
         ({**FIXED, "period": 1}, "period of at most 0.2"),
         ({**FIXED, "gains": {"k_x": 1}}, "give a Gains"),

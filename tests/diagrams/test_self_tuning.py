@@ -209,7 +209,7 @@ def test_a_product_of_sets_in_different_units(noise):
 
     limits = {"type": "ineq", "fun": lambda z: np.r_[room(z), -fn(z)[1][0]]}
     best = minimize(lambda z: fn(z)[0], np.zeros(4), constraints=limits, tol=1e-10)
-    loop = self_tuning(Plant(lambda x: fn(x / units), 4, 1), hard_set, x0=[5, -5, 0, 0])
+    loop = self_tuning(Plant(lambda x: fn(x / units), 4, 1), hard_set, x0=[0.6, -0.8, 0, 0])
     loop.insert("f", Noise(noise, period=1), "noisy")
     run = pz.simulate(loop, T=2000, points="all")
     assert min(room(x / units).min() for x in run["x_hat"]) >= 0
@@ -291,10 +291,11 @@ def test_a_block_can_be_replaced():
         ({"plant": corner}, "such as Plant"),
         ({"hard_set": (0, 1)}, "not a hard set"),
         ({"hard_set": Box([0] * 3, 1)}, "3 channels and the plant has 2"),
-        ({"hard_set": Box([0, 1], 1)}, "fixes input 1"),
+        ({"hard_set": Box(0, [1, 0])}, "fixes input 1"),
         ({"plant": Plant(corner, 1001, 1), "x0": 0}, "1 to 1000 inputs"),
         ({"x0": [0, 0, 0]}, "x0 has 3 values"),
         ({"x0": [0, np.nan]}, "finite"),
+        ({"x0": [0, 2]}, "outside the hard set"),
         ({"period": 0}, "period"),
         ({"scale": -1}, "scale"),
         ({"amplitude": 0}, "amplitude"),

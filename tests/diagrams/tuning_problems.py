@@ -121,7 +121,7 @@ def _kinks(x):
 
 
 NAMED = {
-    "HS21": Problem(_hs21, [2, -50], 50, [-1, -1], -99.96),
+    "HS21": Problem(_hs21, [2, -50], 50, [2, -1], -99.96),  # the published start, moved inside
     "HS35": Problem(_hs35, 0, INF, [0.5] * 3, 1 / 9),
     "HS43": Problem(_hs43, -INF, INF, [0] * 4, -44),
     "HS76": Problem(_hs76, 0, INF, [0.5] * 4, -103 / 22),
@@ -249,11 +249,11 @@ def main():
     print("voltage", count(usual, 4000))
     print("step", max(after_change(usual, heavy, at, 1000) for at in range(800, 816)))
     print("recovery", max(after_change(infeasible, usual, at, 2000) for at in range(2000, 2016)))
-    print("delays", [with_delay(usual, samples, 4000) for samples in range(1, 6)])
+    print("delays", *[with_delay(usual, samples, 4000) for samples in range(1, 6)])
     for sigma in (0.1, 0.5):
         results = np.array([under_noise(usual, sigma, seed) for seed in range(20)])
         print("noise", sigma, "mean", results.mean(axis=0), "worst", results.max(axis=0))
-    print("drift", under_drift(0, 0), [under_drift(0.1, seed) for seed in range(3)])
+    print("drift", under_drift(0, 0), *[under_drift(0.1, seed) for seed in range(3)])
 
 
 if __name__ == "__main__":
