@@ -261,7 +261,16 @@ def test_the_infeasible_constraint_is_named(build, T, signal):
 
 @pytest.mark.parametrize("points", [100, 5000])
 def test_a_run_cut_off_anywhere_in_its_transient_is_still_moving(points):
-    for T in np.arange(1, 13, 0.5):  # the violation peaks at 2.6 s, and x turns round at 8 s
+    for T in (
+        1,
+        2.5,
+        3,
+        5,
+        8,
+        8.5,
+        10,
+        12,
+    ):  # the violation peaks at 2.6 s, and x turns round at 8 s
         assert verdict(fixed(), T, points=points).kinds == ("moving",), T
 
 

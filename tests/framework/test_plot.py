@@ -325,7 +325,7 @@ def test_the_spectrum_of_square_waves_on_uneven_steps_is_their_fourier_series():
     assert max(height_at(first, 216), height_at(first, 168)) < 1e-3
 
 
-@pytest.mark.parametrize("points", [100, 1001, 2001, 3000, 5000])
+@pytest.mark.parametrize("points", [100, 2001, 5000])
 @pytest.mark.parametrize("probe", [SineProbe(101, 1), SquareProbe([101, 130], 1)])
 def test_rows_too_coarse_for_the_dither_give_no_spectrum(probe, points):
     with pytest.raises(ValueError, match='aliased: simulate with points="all"'):

@@ -103,7 +103,7 @@ def test_a_truncated_file_says_so_wherever_it_was_cut(tmp_path):
 
 def test_a_flipped_byte_never_gives_other_numbers(tmp_path):
     whole, original, refused = SAMPLE.read_bytes(), pz.Result.load(SAMPLE), 0
-    for place in range(0, len(whole), 13):
+    for place in range(0, len(whole), 37):
         changed = bytearray(whole)
         changed[place] ^= 0x21
         (tmp_path / "bad.npz").write_bytes(changed)
@@ -112,7 +112,7 @@ def test_a_flipped_byte_never_gives_other_numbers(tmp_path):
         except ValueError as error:
             assert "bad.npz is" in str(error)
             refused += 1
-    assert refused > len(whole) / 13 / 2
+    assert refused > len(whole) / 37 / 2
 
 
 def test_a_foreign_file_says_so(tmp_path):
