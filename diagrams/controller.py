@@ -26,7 +26,7 @@ from ppdzd_blocks.errors import DiagramError
 
 __all__ = ["Controller"]
 
-LARGEST_MEASUREMENT = 1e100  # beyond it a value is a fault code, and its square would overflow
+LARGEST_MEASUREMENT = 1e40  # beyond it a value is a fault code, whose powers would overflow
 
 
 def _outside(x: Array) -> NoReturn:
@@ -127,7 +127,7 @@ class Controller:
     def tell(self, f: float | None, g: ArrayLike | None = None) -> None:
         """Take the measurement that follows the input from `ask`.
 
-        If f or any of g is None, NaN, infinite or masked, the whole measurement is skipped and
+        If f or any of g is None, NaN, masked or beyond 1e40, the measurement is skipped and
         counted, and its input will be asked for again.
 
         Raises:
