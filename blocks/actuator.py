@@ -85,5 +85,5 @@ class Actuator(Block):
     def describe(self, port: str, run: Setup) -> SignalInfo:
         return describe_limits(self.hard_set, run.widths["y"])
 
-    def icon(self) -> Array:
-        return np.array([[0.0, 0.15], [0.3, 0.15], [0.7, 0.85], [1.0, 0.85]])
+    def icon(self) -> str:
+        return r"x+\mathrm{dither}"

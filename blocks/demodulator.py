@@ -48,4 +48,4 @@ class Demodulator(Block):
             y[i] = lagrangian * carrier[i]
 
     def icon(self) -> str:
-        return r"(f+\lambda^{\top}g)\times"
+        return r"(f+\lambda^{\top}g)\cdot\mathrm{carrier}"

@@ -52,7 +52,7 @@ class Widths:
             raise DiagramError(f"{node.name}: {error}{self._hint()}") from error
 
     def _spread(self, nodes: Iterable[Node], *, backwards: bool) -> None:
-        queue = deque(nodes)
+        queue = deque(dict.fromkeys(nodes))
         waiting = set(queue)
         while queue:
             node = queue.popleft()

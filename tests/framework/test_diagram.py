@@ -218,6 +218,14 @@ def test_widths_go_round_a_feedback_loop():
     np.testing.assert_allclose(pz.simulate(loop, 20)["y"][-1], [1, 2, 3])
 
 
+def test_a_block_may_feed_itself_or_another_twice():
+    loop = pz.Diagram()
+    y = loop.add(LowPass(1.0, x0=3), "y")
+    y >> y
+    loop.signals(square=y * y)
+    assert pz.simulate(loop, 1)["square"][-1] == 9
+
+
 def test_an_incomplete_diagram_still_has_a_graph():
     loop, *_ = open_loop()
     assert nx.get_node_attributes(loop.to_networkx(), "order") == {"c": None, "plant": None}
