@@ -34,6 +34,8 @@ times, scales = np.linspace(0, 12, 2401), 0.5 ** np.arange(5)
 loop, exact = path(model_based, gradient=gradient, dt=0.0005)
 figure = Figure((9, 3.6), layout="constrained")
 left, middle, right = figure.subplots(1, 3)
+for ax in (left, middle):
+    ax.set_prop_cycle(color=["#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00"])
 largest = []
 for c in scales:
     probe = SquareProbe(np.array([1, 2]) / (0.1 * c**3), amplitude=0.2 * c)

@@ -46,5 +46,6 @@ minutes, uncontrolled = sun.times / 60, [voltages([0] * 7, mw)[54] for mw in sun
 voltage.plot(minutes, uncontrolled, color="#D55E00", linewidth=1)
 voltage.annotate("no control", (20.5, 0.9375), color="#D55E00", fontsize=7)
 cost.plot(minutes[::4], [least_cost(mw) for mw in sun.values[::4]], "k.", markersize=1.5)
+cost.annotate("dots: the optimum", (17, 0.37), fontsize=7)
 figure.savefig("tracking.png")
 loop.export("tracking-diagram.svg")

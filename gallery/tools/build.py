@@ -18,6 +18,8 @@ PICTURES = GALLERY / "pictures"
 SECTIONS = {
     "Wiring": "first_loop swap_probe swap_plant projections decentralized own_block stock_blocks",
     "The paper's applications": "voltage noise tracking building tcp theorem",
+    "Without gains": "self_tuning controller versus_scipy",
+    "Sets and scopes": "hard_sets scopes",
     "Your own plant": "function_plant dynamic_building control_system fmu_heaters pandapower_grid",
     "Many runs, many agents": "gain_sweep monte_carlo thousand_agents",
 }
@@ -46,12 +48,13 @@ def entry(name):
 
 def index():
     listed = " ".join(SECTIONS.values()).split()
-    others = sorted(path.stem for path in GALLERY.glob("*.py") if path.stem not in listed)
+    if others := [path.name for path in GALLERY.glob("*.py") if path.stem not in listed]:
+        raise SystemExit(f"add {', '.join(others)} to SECTIONS in {__file__}")
     parts = [
         "# Gallery",
         "`make gallery` runs these scripts, and rebuilds this page and its pictures.",
     ]
-    for heading, names in {**SECTIONS, "More": " ".join(others)}.items():
+    for heading, names in SECTIONS.items():
         parts += [f"## {heading}", *map(entry, names.split())]
     return "\n\n".join(parts) + "\n"
 

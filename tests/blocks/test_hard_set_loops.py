@@ -27,6 +27,8 @@ from ppdzd_blocks.blocks import (
 )
 from ppdzd_blocks.diagrams import Gains, centralized
 
+# Random gains and probes are often poor ones, and the limits must hold all the same.
+pytestmark = pytest.mark.filterwarnings("ignore::ppdzd_blocks.diagrams.TuningWarning")
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 PROJECTIONS = ["continuous", "discontinuous"]
 GAINS = {"k_x": 2, "k_lambda": 2, "alpha_x": 0.2, "alpha_lambda": 0.5, "eps_g": 0.2}
