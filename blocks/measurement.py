@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import struct
 from collections.abc import Mapping
 from typing import Any
 
@@ -80,12 +82,26 @@ def _store_both(cost: Any, constraints: Any, f: Array, g: Array, got: Array) -> 
     return 0
 
 
+@functools.cache
+def _packer(size: int) -> Any:
+    return struct.Struct(f"{size}d").pack_into
+
+
 def store_pair(value: Any, f: Array, g: Array, got: Array) -> int:
     """Copy (f, g), or f alone if g is empty. Return a status, with the wrong length in `got`."""
-    if type(value) is tuple and len(value) == 2 and isinstance(value[0], float) and f.size == 1:
-        f[0] = value[0]  # the usual case, in half the time
-        if store(value[1], g) == g.size:
-            return 0
+    if type(value) is tuple and len(value) == 2 and len(f) == 1:  # the usual cases, quickly
+        cost, values = value
+        if isinstance(cost, float):
+            f[0] = cost
+            if type(values) is np.ndarray and values.dtype is g.dtype and values.shape == g.shape:
+                g[...] = values
+                return 0
+            if type(values) is list:
+                try:
+                    _packer(len(g))(g, 0, *values)
+                    return 0
+                except (struct.error, TypeError):
+                    pass
     pair = isinstance(value, tuple | list) and len(value) == 2
     if pair and (g.size or f.size != 2 or value[1] is None or np.ndim(value[1])):
         return _store_both(value[0], value[1], f, g, got)
@@ -94,7 +110,7 @@ def store_pair(value: Any, f: Array, g: Array, got: Array) -> int:
 
 def _is_plain(value: Any) -> bool:
     """Whether a numba type is a pair of numbers or flat arrays."""
-    parts = getattr(value, "types", ())
+    parts: Any = getattr(value, "types", ())
     flat = [isinstance(part, types.Array) and part.ndim == 1 for part in parts]
     return len(parts) == 2 and flat[1] and (flat[0] or isinstance(parts[0], REAL))
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +57,12 @@ def warn_about(loop: Diagram) -> None:
     `centralized` and `decentralized` call this. Call it yourself on a loop that you wired by hand,
     or after `replace`. It runs nothing.
     """
-    wiring = Wiring(Recording(loop, Netlist(loop), []).metadata()["blocks"])
+    warn_without(loop, ())
+
+
+def warn_without(loop: Diagram, skipped: Collection[Any]) -> None:
+    """`warn_about`, but for some blocks that would only repeat what the others show."""
+    wiring = Wiring(Recording(loop, Netlist(loop, without=skipped), []).metadata()["blocks"])
     for finding in cautions(wiring):
         warnings.warn(str(finding), TuningWarning, stacklevel=_depth_of_user())
 

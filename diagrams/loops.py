@@ -21,7 +21,7 @@ from ppdzd_blocks.blocks.sets import HardSet
 from ppdzd_blocks.blocks.washout import Washout
 from ppdzd_blocks.diagram import Diagram
 from ppdzd_blocks.diagrams.agents import Agent, share_out
-from ppdzd_blocks.diagrams.cautions import warn_about
+from ppdzd_blocks.diagrams.cautions import warn_about, warn_without
 from ppdzd_blocks.diagrams.gains import Gains
 from ppdzd_blocks.errors import DiagramError, choices
 
@@ -166,7 +166,9 @@ def decentralized(
         loop.wire(x, u=add(-xi), reach=reach)
         for name, stack in stacks.items():
             loop.connect(loop[f"{agent.name}.{name}"], stack[i])
-    warn_about(loop)
+    alike = set([share.agent.name for share in shares if share.agent.probe is None][1:])
+    repeats = [loop[name] for name, group in loop._groups.items() if group in alike]
+    warn_without(loop, [*repeats, *stacks.values()])
     return loop
 
 

@@ -30,7 +30,7 @@ def vector(name: str, value: Any, *, infinite: bool = False) -> Array:
         raise DiagramError(f"{name} must be a number or a list of numbers, not {value!r}") from None
     if array.ndim > 1:
         raise DiagramError(f"{name} has shape {array.shape}: give a number or a flat list")
-    if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
+    if np.isnan(array).any() if infinite else not np.isfinite(array).all():
         raise DiagramError(f"{name} is {show(array)}: give finite numbers")
     array.flags.writeable = False
     return array
@@ -39,7 +39,7 @@ def vector(name: str, value: Any, *, infinite: bool = False) -> Array:
 def positive(name: str, value: Any, *, zero: bool = False) -> Array:
     """Like `vector`, with every entry above zero (or, with `zero`, not below it)."""
     array = vector(name, value)
-    if (array < 0).any() or (not zero and (array == 0).any()):
+    if (array < 0 if zero else array <= 0).any():
         wanted = "zero or a positive value" if zero else "a positive value"
         raise DiagramError(f"{name} is {show(array)}: give {wanted}")
     return array
@@ -67,7 +67,7 @@ def fit(name: str, value: Array, width: int) -> Array:
         raise DiagramError(
             f"{name} has {value.size} values for {width} channels: give one value or {width}"
         )
-    return np.broadcast_to(value, width).copy()
+    return value.repeat(width) if value.size == 1 else value.flatten()
 
 
 def own_width(*values: Array, default: str = "n") -> int | str:

@@ -54,11 +54,12 @@ class Netlist:
     def __init__(
         self, diagram: bdsim.BlockDiagram, *, without: Collection[bdsim.Block] = ()
     ) -> None:
-        self._without = {*without, *(b for b in diagram.blocklist if isinstance(b, compat.Filler))}
+        self._without = {*without, *(b for b in diagram.blocklist if type(b) is compat.Filler)}
         self.nodes: dict[str, Node] = {}
         self.problems: list[str] = []
         self._names: dict[bdsim.Block, str] = {}
         self._drivers: dict[tuple[bdsim.Block, int], tuple[bdsim.Block, int]] = {}
+        self._subsystems: set[bdsim.Block] = set()
         self._boundary: set[bdsim.Block] = set()
         self._collect(diagram, "")
         for node in self.nodes.values():
@@ -67,8 +68,8 @@ class Netlist:
     def pin(self, block: bdsim.Block, port: int) -> Pin | None:
         """The output that really drives a block's output, looking through subsystems."""
         passed = set()
-        while isinstance(block, SubsystemBlock) or block in self._boundary:
-            end = (block.outport if isinstance(block, SubsystemBlock) else block, port)
+        while block in self._subsystems or block in self._boundary:
+            end = (block.outport if block in self._subsystems else block, port)
             if end in passed or end not in self._drivers:
                 return None
             passed.add(end)
@@ -84,6 +85,7 @@ class Netlist:
         for block in diagram.blocklist:
             name = self._names[block] = f"{prefix}{block.name}"
             if isinstance(block, SubsystemBlock):
+                self._subsystems.add(block)
                 self._boundary |= {block.inport, block.outport}
                 self._collect(block.subsystem, f"{name}/")
             elif block not in self._boundary and block not in self._without:
@@ -95,8 +97,8 @@ class Netlist:
     def _add(self, name: str, block: bdsim.Block) -> None:
         if name in self.nodes:
             self.problems.append(f"two blocks are called {name!r}: rename one")
-        inputs, outputs = compat.port_names(block)
         for stray in compat.stray_wires(block):
+            inputs, outputs = compat.port_names(block)
             what = "is an output" if stray in outputs else "is not a port"
             self.problems.append(
                 f"cannot wire to {name}.{stray}, which {what}: " + choices(stray, inputs)
@@ -111,7 +113,7 @@ class Netlist:
             if block not in self._names:
                 self.problems.append(f"{block.name} is wired in but not in the diagram: add it")
                 return
-        end = (target.inport if isinstance(target, SubsystemBlock) else target, port)
+        end = (target.inport if target in self._subsystems else target, port)
         if not (0 <= output < source.nout and 0 <= port < target.nin):
             self.problems.append(
                 f"cannot connect {source.name}[{output}] to {target.name}[{port}]: the first has "

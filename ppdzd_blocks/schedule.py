@@ -128,7 +128,8 @@ def _prepare(node: Node, setup: Setup) -> Task:
         raise DiagramError("it has both a derivative and an update: make it two blocks")
     if form.update is not None:
         positive_number("the period of a block with an update", form.period)
-    if any(len(arguments(kernel_of(form, role))) > MOST_ARGUMENTS for role in ROLES):
+    signatures = [arguments(kernel_of(form, role)) for role in ROLES]
+    if max(map(len, signatures)) > MOST_ARGUMENTS:
         raise DiagramError(
             f"a kernel takes at most {MOST_ARGUMENTS} arguments: put related numbers in one array"
         )
@@ -144,7 +145,7 @@ def _prepare(node: Node, setup: Setup) -> Task:
     supplied = {*RESERVED, *setup.widths, *arrays}
     if form.derivative is not None:
         supplied |= {f"d_{state}" for state in states}
-    asked = [name for role in ROLES for name in arguments(kernel_of(form, role))]
+    asked = [name for signature in signatures for name in signature]
     for name in dict.fromkeys([*states, *form.memory, *asked]):
         if name in supplied:
             continue

@@ -105,11 +105,11 @@ def machine():
 
 SECTIONS = {
     "machine": machine,
+    "agents": scaling.agents,  # before the peers fill the heap, which slows the garbage collector
     "reference": reference,
     "plain": plain_plant,
     "voltage": voltage_loop.measure,
     "start": start_up,
-    "agents": scaling.agents,
     "sweeps": scaling.sweeps,
 }
 

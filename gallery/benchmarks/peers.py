@@ -17,8 +17,8 @@ LOWER, UPPER, AMPLITUDE = -2.0, 2.5, 0.025
 K_X, K_LAMBDA, ALPHA_X, ALPHA_LAMBDA, EPS_G = 50.0, 10.0, 0.002, 0.01, 0.025
 
 # Every edge falls on a multiple of DT, so that tools with a fixed step take the same steps.
-DT, HALF_PERIODS = 1 / 1680, np.arange(1, N + 1)
-WAVES = np.where(np.arange(840)[:, None] // HALF_PERIODS % 2, -1.0, 1.0)
+DT, HALF_PERIODS = 1 / 16_000, 2 ** np.arange(N)
+WAVES = np.where(np.arange(128)[:, None] // HALF_PERIODS % 2, -1.0, 1.0)
 
 
 def plain_measure(x):
@@ -50,7 +50,7 @@ def diagram(measure):
     return centralized(
         Plant(measure, N, M),
         Box(LOWER, UPPER),
-        probe=SquareProbe(840 / HALF_PERIODS, AMPLITUDE),
+        probe=SquareProbe(8000 / HALF_PERIODS, AMPLITUDE),
         gains=Gains(
             k_x=K_X, k_lambda=K_LAMBDA, alpha_x=ALPHA_X, alpha_lambda=ALPHA_LAMBDA, eps_g=EPS_G
         ),
@@ -62,7 +62,7 @@ def ppdzd(measure=None, **options):
     import ppdzd_blocks as pz
 
     loop = diagram(measure or compiled_measure())
-    return lambda steps: pz.simulate(loop, steps / 1680, progress=False, **options)["x"][-1]
+    return lambda steps: pz.simulate(loop, steps / 16_000, progress=False, **options)["x"][-1]
 
 
 def bdsim():
@@ -78,7 +78,7 @@ def numba():
     def run(steps):
         x, x_hat, xi, lam, mu = np.zeros(N), np.zeros(N), np.zeros(N), np.zeros(M), np.zeros(M)
         for k in range(steps):
-            row = k % 840
+            row = k % 128
             for i in range(N):
                 x_hat[i] = x[i] + AMPLITUDE * WAVES[row, i]
             f, g = measure(x_hat)
@@ -120,7 +120,7 @@ def numpy():
     def run(steps):
         state = tuple(np.zeros(size) for size in (N, M, N, M))
         for k in range(steps):
-            state = array_step(np, state, WAVES[k % 840])
+            state = array_step(np, state, WAVES[k % 128])
         return state[0]
 
     return run
@@ -135,7 +135,7 @@ def jax():
 
     def body(carry, _):
         k, state = carry
-        return (k + 1, array_step(jnp, state, waves[k % 840])), None
+        return (k + 1, array_step(jnp, state, waves[k % 128])), None
 
     def scan(steps):
         start = tuple(jnp.zeros(size) for size in (N, M, N, M))
@@ -151,7 +151,7 @@ def pathsim():
     from pathsim.solvers import EUF
 
     def run(steps):
-        probe = DynamicalFunction(lambda u, t: WAVES[round(t / DT) % 840])
+        probe = DynamicalFunction(lambda u, t: WAVES[round(t / DT) % 128])
         x_hat = Function(lambda *u: np.array(u[:N]) + AMPLITUDE * np.array(u[N:]))
         plant = Function(lambda *u: np.append(*plain_measure(np.array(u))))
         gradient = Function(

@@ -1,6 +1,5 @@
 """How time and memory grow with agents, with the length of a run, and with cores."""
 
-import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -40,28 +39,26 @@ def peak(loop, T):
 def agents():
     rows = []
     for n in (100, 1000):
-        start = time.perf_counter()
+        (built,) = best_of({n: (lambda n=n: team(n).validate(), 1)}, rounds=3).values()
         loop = team(n)
-        loop.validate()
-        built = time.perf_counter() - start
-        lengths = (100_000 / n, 500_000 / n)
+        lengths = (20_000 / n, 200_000 / n)
         jobs = {
             T: (lambda T=T, loop=loop: pz.simulate(loop, T, record=["x"], points=200), 1)
             for T in lengths
         }
         short, long = best_of(jobs, rounds=3).values()
         each = (long - short) / (200 * (lengths[1] - lengths[0]) * n)
-        memory = f"{peak(loop, 100):.1f}, {peak(loop, 1000):.1f}"
+        memory = f"{peak(loop, 20):.1f}, {peak(loop, 200):.1f}"
         rows.append((n, len(loop), f"{built:.2f}", f"{each * 1e9:.0f}", memory))
     heading = ["Agents", "Blocks", "Build and schedule, s", "ns per agent and step"]
-    return table([*heading, "Peak MB at T = 100, 1,000"], rows)
+    return table([*heading, "Peak MB at T = 20, 200"], rows)
 
 
 def sweeps():
     measure = peers.compiled_measure()
 
     def run(executor):
-        pz.sweep(lambda: peers.diagram(measure), [{}] * 8, 1000, executor=executor, progress=False)
+        pz.sweep(lambda: peers.diagram(measure), [{}] * 8, 100, executor=executor, progress=False)
 
     with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
         times = best_of({1: (lambda: run(one), 1), 2: (lambda: run(two), 1)}, rounds=5)

@@ -10,7 +10,7 @@ from ppdzd_blocks.diagrams import Gains, voltage_control
 
 DEVICES, MONITORED = [9, 20, 32, 43, 51, 57, 67], [3, 27, 35, 46, 54, 69]
 FREQUENCIES = np.array([108.0, 168, 228, 288, 348, 408, 468])
-SECONDS = 100
+SECONDS = 300
 
 
 @numba.njit(error_model="numpy")

@@ -65,8 +65,9 @@ def _calls(
         try:
             while True:
                 yield status
-                for position, offset in times:
-                    values[position] = buffer.item(offset)
+                if times:
+                    for position, offset in times:
+                        values[position] = buffer.item(offset)
                 returned = kernel(*values)
                 if returned is not None and type(returned) is not int:
                     raise TypeError(
