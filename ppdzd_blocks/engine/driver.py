@@ -16,7 +16,7 @@ from ppdzd_blocks.engine.grid import Grid
 from ppdzd_blocks.engine.machine import Machine
 
 BURST_SECONDS = 0.05
-BATCH = 16_384  # step times made at once
+BATCH = 65_536  # step times made at once; with fewer, threads wait for the GIL too often
 QUIET_SECONDS = 2.0  # a run shorter than this shows no bar unless asked to
 
 # Ctrl-C reaches only the main thread, so a run in another one stops when this event is set.
