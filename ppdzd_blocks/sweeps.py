@@ -213,15 +213,14 @@ def _pool(executor: Any, build: Build, todo: dict[int, Any]) -> Iterator[Any]:
         return
     import loky
 
+    from ppdzd_blocks.processes import Processes
+
     workers = min(loky.cpu_count(), len(todo))
     if workers > 1 and _calls_python(build, todo.values()):
-        if _travels(build, todo):
-            pool = loky.ProcessPoolExecutor(workers)
-            try:
+        with Processes(workers) as pool:
+            if pool.can_receive(build, todo):
                 yield pool
-            finally:
-                pool.shutdown(kill_workers=True)
-            return
+                return
         workers = 1  # threads would gain nothing, and the user's code may not be safe in them
     with futures.ThreadPoolExecutor(workers) as threads:
         yield threads
@@ -237,13 +236,3 @@ def _calls_python(build: Build, jobs: Iterable[Any]) -> bool:
             ]
             return settings.get("engine") == "bdsim" or not all(map(compiles, kernels))
     return False
-
-
-def _travels(*things: object) -> bool:
-    import cloudpickle
-
-    try:
-        cloudpickle.dumps(things)
-    except Exception:
-        return False
-    return True

@@ -1,9 +1,12 @@
 """Sweeps: order, seeds, failures, executors and resuming."""
 
+import importlib.util
 import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import loky
 import numpy as np
 import pytest
 
@@ -52,14 +55,21 @@ def test_one_thread_and_a_dask_cluster_give_the_same(build):
         assert_same(pz.sweep(build, CASES, 1, executor=client), expected)
 
 
-def plain(fn):
-    d = pz.Diagram()
-    d.signals(f=(d.TIME() >> d.add(Plant(fn, 1, 0), "plant")).f)
-    return d
+@pytest.fixture
+def plain():
+    def around(fn):  # local, so that it is sent whole: no worker can import this file
+        d = pz.Diagram()
+        d.signals(f=(d.TIME() >> d.add(Plant(fn, 1, 0), "plant")).f)
+        return d
+
+    return around
 
 
-@pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="needs two cores")
-def test_plain_plants_run_in_processes_and_a_failure_keeps_its_place():
+two_cores = pytest.mark.skipif(loky.cpu_count() < 2, reason="needs two cores")
+
+
+@two_cores
+def test_plain_plants_run_in_processes_and_a_failure_keeps_its_place(plain):
     def build(limit):
         return plain(lambda x: os.getpid() if x[0] <= 1 / limit else np.nan)
 
@@ -74,7 +84,30 @@ def test_plain_plants_run_in_processes_and_a_failure_keeps_its_place():
     assert isinstance(runs[2], pz.SimulationError)
 
 
-def test_a_plant_that_cannot_leave_the_process_still_runs():
+@two_cores
+def test_a_case_that_kills_its_process_costs_only_itself(plain):
+    home = os.getpid()
+
+    def build(k):
+        return plain(lambda x: os._exit(1) if k == 1 and os.getpid() != home else k)
+
+    with pytest.warns(RuntimeWarning, match=r"1 of 6 cases failed.*\[1\].*process.*died"):
+        runs = pz.sweep(build, [{"k": k} for k in range(6)], 1, dt=1)
+    assert isinstance(runs.pop(1), pz.SimulationError)
+    assert [run["f"][-1, 0] for run in runs] == [0, 2, 3, 4, 5]
+
+
+def test_a_plant_from_a_module_that_no_worker_can_import_still_runs(plain, tmp_path, monkeypatch):
+    (tmp_path / "model.py").write_text("def measure(x):\n    return 3 * x[0]\n")
+    spec = importlib.util.spec_from_file_location("loaded_by_path", tmp_path / "model.py")
+    model = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(model)
+    monkeypatch.setitem(sys.modules, spec.name, model)
+    runs = pz.sweep(lambda: plain(model.measure), [{}, {}], 1, dt=1)
+    assert [run["f"][-1, 0] for run in runs] == [3, 3]
+
+
+def test_a_plant_that_cannot_leave_the_process_still_runs(plain):
     lock = threading.Lock()
     runs = pz.sweep(lambda: plain(lambda x: lock.locked()), [{}, {}], 1, dt=1)
     assert [run["f"][-1, 0] for run in runs] == [0, 0]
@@ -87,7 +120,7 @@ def test_a_case_that_does_not_build_is_reported(build):
     assert "tua" in str(runs[2])
 
 
-def test_an_interrupted_sweep_resumes_and_never_reuses_a_stale_result(tmp_path):
+def test_an_interrupted_sweep_resumes_and_never_reuses_a_stale_result(plain, tmp_path):
     ran, stop_at = [], [2]
 
     def make(gain):
