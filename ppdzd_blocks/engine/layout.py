@@ -13,7 +13,8 @@ from ppdzd_blocks.checks import Array
 from ppdzd_blocks.netlist import Pin
 from ppdzd_blocks.schedule import Schedule, Task
 
-HEADER = 4  # t, dt, t_mid and the stage
+LINE = 8  # floats in a cache line; recording takes half as long over whole lines
+HEADER = LINE  # t, dt, t_mid and the stage
 
 
 class Span(NamedTuple):
@@ -23,6 +24,16 @@ class Span(NamedTuple):
     @property
     def stop(self) -> int:
         return self.start + self.size
+
+
+def _whole_lines(size: int) -> int:
+    return -(-size // LINE) * LINE
+
+
+def _aligned_zeros(size: int) -> Array:
+    room = np.zeros(size + LINE)
+    start = -room.ctypes.data // room.itemsize % LINE
+    return room[start : start + size]
 
 
 class Layout:
@@ -58,6 +69,7 @@ class Layout:
         wanted = [self._root(*part)[0] for pin in recorded for part in self._parts(pin)]
         others = [self._root(t.name, port)[0] for t in tasks for port in t.form.outputs]
         self.wires = self._place_all(wanted + others)
+        self._end = _whole_lines(self._end)
         self.rates = Span(self._end, self.states.size)
         for task, state in continuous:
             self._place((task.name, f"d_{state}"), task.arrays[state].size)
@@ -69,12 +81,13 @@ class Layout:
             )
 
         places = np.concatenate([np.zeros(0, dtype=np.int64), *map(self.columns, recorded)])
-        first = int(places.min()) if places.size else HEADER
-        self.recorded = Span(first, int(places.max(initial=first - 1)) + 1 - first)
+        first = int(places.min()) // LINE * LINE if places.size else HEADER
+        self.recorded = Span(first, _whole_lines(int(places.max(initial=first - 1)) + 1) - first)
+        self._end = _whole_lines(self._end)
         self.running = self._place(("", "running"), 3 * self.recorded.size)
         self.step_start = self._place(("", "start"), self.states.size)
 
-        self.buffer = np.zeros(self._end)
+        self.buffer = _aligned_zeros(self._end)
         for task in tasks:
             for name, value in {**task.arrays, **task.constants}.items():
                 self.array(task, name)[:] = value
