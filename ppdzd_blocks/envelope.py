@@ -59,6 +59,7 @@ def envelope(t: Array, durations: Array, trace: Trace, bins: int = BINS) -> Enve
             fast[i] = True
             spread = size / 2 * durations.mean()
             average = local_average(fine[0], fine[1], fine[2].mean[:, i], spread, t)
+            average = np.clip(average, *_within_ripple(low[:, i], high[:, i], size))
             low[:, i] = -_bridged(-low[:, i], -average, size)
             high[:, i] = _bridged(high[:, i], average, size)
             line[:, i] = np.clip(average, low[:, i], high[:, i])
@@ -85,6 +86,13 @@ def local_average(t: Array, durations: Array, means: Array, spread: float, at: A
     even = resampled(t, durations, means, edges)
     at = np.minimum(at, edges[-1] - 2 * spread)  # at the very end, half a wave would not cancel
     return np.interp(at, edges[1:] - step / 2, ndimage.gaussian_filter1d(even, spread / step))
+
+
+def _within_ripple(low: Array, high: Array, size: int) -> tuple[Array, Array]:
+    """Bounds a ripple's height around a channel. They keep its jumps, which an average blurs."""
+    bottom, top = ndimage.grey_opening(low, size), ndimage.grey_closing(high, size)
+    height = ndimage.median_filter(top - bottom, size)
+    return bottom - height, top + height
 
 
 def _bridged(high: Array, average: Array, size: int) -> Array:

@@ -125,6 +125,15 @@ def test_a_wave_that_the_rows_alias_is_not_drawn_as_a_slow_one():
     assert np.abs(lines(run.plot("d").axes[0])[0].get_ydata()[20:]).max() < 0.01
 
 
+def test_a_small_ripple_does_not_blur_a_jump():
+    t = np.arange(1200.0)
+    level = np.where(t < 600, 0.0, 1.0)
+    values = (level + 0.01 * (-1) ** (t // 3))[:, None]
+    shape = envelope(t, np.append(np.diff(t), 0), Trace(values, values, values, values))
+    assert shape.dithered
+    assert np.abs(shape.line[:, 0] - level).max() < 0.04
+
+
 @settings(max_examples=25)
 @given(rows=st.integers(2, 30_000), seed=st.integers(0, 99), ripple=st.sampled_from([0, 0.01, 5]))
 def test_no_spike_escapes_the_band(rows, seed, ripple):
