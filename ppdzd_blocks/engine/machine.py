@@ -81,8 +81,7 @@ class Machine:
                 raise self._table.error(row, cursor[loop.STATUS])
             if outcome != loop.ROWS_FULL:
                 return outcome == loop.FINISHED
-            cursor[loop.ROWS] = recorder.merge(cursor[loop.ROWS])
-            cursor[loop.CAPACITY] = recorder.capacity
+            recorder.merge(cursor)
 
     def speed_up(self) -> None:
         """Between two steps, put fused functions in the table's place if they are worth it."""

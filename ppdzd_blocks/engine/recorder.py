@@ -58,21 +58,21 @@ class Recorder:
     def capacity(self) -> int:
         return FINE_ROWS if self._level else self.times.size
 
-    def merge(self, count: int) -> int:
-        """Make the first `count` rows one level coarser. Return how many are left."""
+    def merge(self, cursor: loop.Ints) -> None:
+        """Make the rows so far one level coarser, and tell the cursor how many are left."""
         if not self._level:
             raise RuntimeError("the run took more steps than the grid foresaw")
+        count = cursor[loop.ROWS]
         self._level -= 1
         self.marks[loop.SCALE] /= MERGE
         cells = np.floor(self.times[:count] * self.marks[loop.SCALE])
         firsts = np.flatnonzero(np.diff(cells, prepend=-1))
-        left, rows = firsts.size, self.rows
+        times, rows, left = self.times[firsts], self.rows[:, firsts], firsts.size
         for layer, how in ((loop.LOW, np.minimum), (loop.HIGH, np.maximum), (loop.TOTAL, np.add)):
-            rows[layer, :left] = how.reduceat(rows[layer, :count], firsts)
-        rows[loop.VALUE, :left] = rows[loop.VALUE, firsts]
-        self.times[:left] = self.times[firsts]
-        self.marks[loop.CELL] = cells[-1]
-        return left
+            rows[layer] = how.reduceat(self.rows[layer, :count], firsts)
+        # One statement with no call in it: Python takes a Ctrl-C before it or after it.
+        self.times[:left], self.rows[:, :left], cursor[loop.ROWS] = times, rows, left
+        self.marks[loop.CELL], cursor[loop.CAPACITY] = cells[-1], self.capacity
 
     def finish(self, count: int, now: float) -> tuple[Array, Array, dict[str, Trace]]:
         """The rows' times and durations, and each signal's trace, for a run that got to `now`."""
