@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import queue
+import signal
 import threading
 from collections.abc import Callable
 from concurrent import futures
@@ -19,7 +20,7 @@ class Processes(futures.Executor):
 
     def __init__(self, workers: int) -> None:
         self._threads = futures.ThreadPoolExecutor(workers)
-        self._pools = [loky.ProcessPoolExecutor(1) for _ in range(workers)]
+        self._pools = [_worker() for _ in range(workers)]
         self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
         for i in range(workers):
             self._idle.put(i)
@@ -45,7 +46,7 @@ class Processes(futures.Executor):
         except futures.BrokenExecutor as error:
             with self._lock:
                 if self._open:
-                    self._pools[i] = loky.ProcessPoolExecutor(1)
+                    self._pools[i] = _worker()
             raise SimulationError(
                 "the process that ran this case died, as it does when native code crashes or "
                 "memory runs out: simulate the case alone to see why"
@@ -61,6 +62,12 @@ class Processes(futures.Executor):
         for pool in self._pools:
             pool.shutdown(kill_workers=True)
         self._threads.shutdown(wait)
+
+
+def _worker() -> Any:
+    """A terminal sends Ctrl-C to the workers too. They ignore it, and the sweep stops them."""
+    ignore = (signal.SIGINT, signal.SIG_IGN)
+    return loky.ProcessPoolExecutor(1, initializer=signal.signal, initargs=ignore)
 
 
 def _receive(sent: bytes) -> None:
