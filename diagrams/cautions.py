@@ -54,14 +54,15 @@ class Finding:
 def warn_about(loop: Diagram) -> None:
     """Issue a `TuningWarning` for cross-talk in a loop's probes, and for time scales too close.
 
-    `centralized` and `decentralized` call this. Call it yourself on a loop that you wired by hand,
-    or after `replace`. It runs nothing.
+    `centralized` and `decentralized` call this. Call it yourself on a loop that you wired by hand.
+    It runs nothing. From then on, `simulate` repeats the check if a block has been replaced.
     """
     warn_without(loop, ())
 
 
 def warn_without(loop: Diagram, skipped: Collection[Any]) -> None:
     """`warn_about`, but for some blocks that would only repeat what the others show."""
+    loop._review = warn_about
     wiring = Wiring(Recording(loop, Netlist(loop, without=skipped), []).metadata()["blocks"])
     for finding in cautions(wiring):
         warnings.warn(str(finding), TuningWarning, stacklevel=_depth_of_user())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import bdsim
@@ -39,6 +39,9 @@ class Diagram(bdsim.BlockDiagram):
         self._widths: dict[bdsim.Block, dict[int, int]] = {}
         self._signals: dict[str, Plug] = {}
         self._descriptions: dict[str, SignalInfo] = {}
+        # A check of the settings, which `simulate` repeats after a `replace`.
+        self._review: Callable[[Diagram], None] | None = None
+        self._replaced = False
 
     def add(
         self,
@@ -173,7 +176,7 @@ class Diagram(bdsim.BlockDiagram):
         self._named.discard(old)
         self._named.add(new)
         self._widths.pop(old, None)
-        self.compiled = False
+        self.compiled, self._replaced = False, True
         return new
 
     def insert(self, signal: str, block: B, name: str) -> B:

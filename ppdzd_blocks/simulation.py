@@ -84,6 +84,8 @@ def simulate(
         netlist = Netlist(diagram)
         given = {**seen, **diagram._given_widths(netlist)}
         schedule = Schedule(netlist, given, T=positive_number("T", T), seed=count("seed", seed))
+        if diagram._replaced and diagram._review and not seen:
+            diagram._review(diagram)
         try:
             with ExitStack() as cleanup:
                 for task in schedule.tasks.values():

@@ -347,6 +347,14 @@ def test_bad_settings_warn_before_the_run_and_are_found_after_it(options, kind, 
     assert kind in verdict(loop, 2).kinds
 
 
+def test_a_swapped_probe_is_checked_before_the_run():
+    loop = fixed()
+    loop.replace("probe", SquareProbe([50, 150], 0.05))
+    with pytest.warns(TuningWarning, match="cross-talk") as caught:
+        pz.simulate(loop, 0.1)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_a_loop_wired_by_hand_can_be_checked_too():
     with pytest.warns(TuningWarning, match="cross-talk in wave"):
         warn_about(by_hand(measure, 1, SquareProbe([50, 150], 0.05)))
