@@ -13,7 +13,7 @@ from ppdzd_blocks.block import Block, Setup
 from ppdzd_blocks.blocks.hadamard import hadamard
 from ppdzd_blocks.checks import Array, count, fit, positive, positive_number, show
 from ppdzd_blocks.errors import DiagramError
-from ppdzd_blocks.kernels import kernel
+from ppdzd_blocks.kernels import Kernel, kernel
 from ppdzd_blocks.timing import Timing, snap
 
 __all__ = ["CodeProbe", "SineProbe", "SquareProbe", "TriangleProbe"]
@@ -37,6 +37,30 @@ def _square(turns: float) -> float:
 def _triangle(turns: float) -> float:
     turns += 0.25
     return 1 - 4 * abs(turns - np.floor(turns) - 0.5)
+
+
+def _waves(shape: Kernel) -> Kernel:
+    """The kernel that puts a wave on each channel, for `shape(turns)`."""
+
+    @kernel
+    def evaluate(
+        t: float,
+        frequencies: Array,
+        amplitude: Array,
+        gain: Array,
+        delay: Array,
+        dither: Array,
+        carrier: Array,
+    ) -> None:
+        for i in range(dither.size):
+            d = shape(frequencies[i] * t)
+            late = shape(frequencies[i] * (t - delay[i])) if delay[i] else d
+            dither[i], carrier[i] = amplitude[i] * d, gain[i] * late
+
+    return evaluate
+
+
+_square_waves = _waves(_square)
 
 
 @kernel
@@ -113,22 +137,7 @@ class SineProbe(_WaveBlock):
     """
 
     mean_square = 1 / 2
-
-    @staticmethod
-    @kernel
-    def evaluate(
-        t: float,
-        frequencies: Array,
-        amplitude: Array,
-        gain: Array,
-        delay: Array,
-        dither: Array,
-        carrier: Array,
-    ) -> None:
-        for i in range(dither.size):
-            d = _sine(frequencies[i] * t)
-            late = _sine(frequencies[i] * (t - delay[i])) if delay[i] else d
-            dither[i], carrier[i] = amplitude[i] * d, gain[i] * late
+    evaluate = staticmethod(_waves(_sine))
 
     def icon(self) -> Array:
         x = np.linspace(0, 1, 49)
@@ -173,10 +182,7 @@ class SquareProbe(_WaveBlock):
         dither: Array,
         carrier: Array,
     ) -> None:
-        for i in range(dither.size):
-            d = _square(frequencies[i] * t_mid)
-            late = _square(frequencies[i] * (t_mid - delay[i])) if delay[i] else d
-            dither[i], carrier[i] = amplitude[i] * d, gain[i] * late
+        _square_waves(t_mid, frequencies, amplitude, gain, delay, dither, carrier)
 
     def icon(self) -> Array:
         return np.column_stack(
@@ -203,22 +209,7 @@ class TriangleProbe(_WaveBlock):
     """
 
     mean_square = 1 / 3
-
-    @staticmethod
-    @kernel
-    def evaluate(
-        t: float,
-        frequencies: Array,
-        amplitude: Array,
-        gain: Array,
-        delay: Array,
-        dither: Array,
-        carrier: Array,
-    ) -> None:
-        for i in range(dither.size):
-            d = _triangle(frequencies[i] * t)
-            late = _triangle(frequencies[i] * (t - delay[i])) if delay[i] else d
-            dither[i], carrier[i] = amplitude[i] * d, gain[i] * late
+    evaluate = staticmethod(_waves(_triangle))
 
     def icon(self) -> Array:
         return np.column_stack([np.linspace(0, 1, 9), [*[0.5, 0.9, 0.5, 0.1] * 2, 0.5]])
