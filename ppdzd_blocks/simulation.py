@@ -67,7 +67,7 @@ def simulate(
     for name, value, known in (("method", method, tuple(STAGES)), ("engine", engine, ENGINES)):
         if value not in known:
             raise DiagramError(f"there is no {name} {value!r}: {choices(value, known)}")
-    settings = {
+    settings: dict[str, Any] = {
         "T": positive_number("T", T),
         "dt": None if dt is None else positive_number("dt", dt),
         "method": method,
@@ -83,7 +83,7 @@ def simulate(
     while True:
         netlist = Netlist(diagram)
         given = {**seen, **diagram._given_widths(netlist)}
-        schedule = Schedule(netlist, given, T=positive_number("T", T), seed=count("seed", seed))
+        schedule = Schedule(netlist, given, T=settings["T"], seed=settings["seed"])
         if diagram._replaced and diagram._review and not seen:
             diagram._review(diagram)
         try:
