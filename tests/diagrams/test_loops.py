@@ -9,12 +9,8 @@ from scipy.optimize import minimize
 import ppdzd_blocks as pz
 from ppdzd_blocks import blocks, diagrams
 from ppdzd_blocks.blocks import (
-    Actuator,
     Box,
-    Demodulator,
-    LowPass,
     Plant,
-    ProjectionIntegrator,
     SineProbe,
     SquareProbe,
     TriangleProbe,
@@ -38,32 +34,6 @@ def example(fn=measure, m=1, build=centralized, gains=(), **options):
     probe = SquareProbe([50, 100], amplitude=0.05)
     gains = Gains(**GAINS | dict(gains))
     return build(Plant(fn, 2, m), SQUARE, probe=probe, gains=gains, x0=[0.5, 0.5], **options)
-
-
-def test_centralized_is_the_hand_wired_loop_bit_for_bit():
-    loop = pz.Diagram("centralized")
-    probe = loop.add(SquareProbe([50, 100], amplitude=0.05), "probe")
-    x_hat = loop.add(Actuator(SQUARE), "x_hat")
-    plant = loop.add(Plant(measure, n=2, m=1), "plant")
-    gradient = loop.add(Demodulator(), "gradient")
-    xi = loop.add(LowPass(tau=0.2), "xi")
-    mu = loop.add(LowPass(tau=0.2), "mu")
-    x = loop.add(ProjectionIntegrator(SQUARE, k=2, alpha=0.2, x0=[0.5, 0.5]), "x")
-    lam = loop.add(ProjectionIntegrator(Box(0, np.inf), k=2, alpha=0.5), "lambda")
-    loop.wire(x_hat, x=x, dither=probe.dither)
-    x_hat >> plant
-    loop.wire(gradient, f=plant.f, g=plant.g, lam=lam, carrier=probe.carrier)
-    gradient >> xi
-    loop.wire(x, u=-xi, reach=probe.reach)
-    plant.g >> mu >> lam
-    loop.signals(f=plant.f, g=plant.g)
-
-    ready, by_hand = pz.simulate(example(), T=30), pz.simulate(loop, T=30)
-    assert list(example().blocknames) == list(loop.blocknames)
-    assert list(ready) == list(by_hand)
-    for name in ready:
-        assert np.array_equal(ready[name], by_hand[name])
-    assert ready.mean("x", last=1) == pytest.approx([0.95, 0.55], abs=2e-3)
 
 
 def test_a_copy_of_centralized_needs_only_public_names():

@@ -67,6 +67,7 @@ def assert_same(first, second):
 
 def test_the_hand_wired_loop_is_the_ready_made_one_and_meets_the_kkt_point():
     run = pz.simulate(by_hand(), T=30)
+    assert list(ready_made().blocknames) == list(by_hand().blocknames)
     assert_same(run, pz.simulate(ready_made(), T=30))
     np.testing.assert_allclose(run.mean("x", last=1.0), [0.95, 0.55], atol=1e-3)
     np.testing.assert_allclose(run.mean("lambda", last=1.0), [0.9], atol=1e-3)
