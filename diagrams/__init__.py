@@ -1,13 +1,13 @@
 """Closed loops wired from blocks, a controller to run yourself, and diagnosis."""
 
-from ppdzd_blocks.diagrams.agents import Agent
-from ppdzd_blocks.diagrams.cautions import Finding, TuningWarning, warn_about
-from ppdzd_blocks.diagrams.controller import Controller
-from ppdzd_blocks.diagrams.diagnosis import Diagnosis, diagnose
-from ppdzd_blocks.diagrams.gains import Gains
-from ppdzd_blocks.diagrams.loops import centralized, decentralized, model_based
-from ppdzd_blocks.diagrams.tuning import self_tuning
-from ppdzd_blocks.diagrams.voltage import cloudy_hour, voltage_control
+from ppdzd_blocks.diagrams.applications.voltage import cloudy_hour, voltage_control
+from ppdzd_blocks.diagrams.controller.controller import Controller
+from ppdzd_blocks.diagrams.diagnosis.verdict import Diagnosis, diagnose
+from ppdzd_blocks.diagrams.loops.agents import Agent
+from ppdzd_blocks.diagrams.loops.cautions import Finding, TuningWarning, warn_about
+from ppdzd_blocks.diagrams.loops.gains import Gains
+from ppdzd_blocks.diagrams.loops.paper import centralized, decentralized, model_based
+from ppdzd_blocks.diagrams.loops.tuning import self_tuning
 
 __all__ = [
     "Agent",

@@ -8,12 +8,14 @@ import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ppdzd_blocks.diagrams import demo_building, demo_feeder, demo_tcp
-from ppdzd_blocks.diagrams.diagnosis import diagnose
-from ppdzd_blocks.diagrams.report import Report
-from ppdzd_blocks.errors import choices
-from ppdzd_blocks.files import atomic
-from ppdzd_blocks.version import __version__
+from ppdzd_blocks.diagrams.demos import building as demo_building
+from ppdzd_blocks.diagrams.demos import feeder as demo_feeder
+from ppdzd_blocks.diagrams.demos import tcp as demo_tcp
+from ppdzd_blocks.diagrams.demos.report import Report
+from ppdzd_blocks.diagrams.diagnosis.verdict import diagnose
+from ppdzd_blocks.support.errors import choices
+from ppdzd_blocks.support.files import atomic
+from ppdzd_blocks.support.version import __version__
 
 DEMOS: dict[str, Callable[[], Report]] = {
     "voltage": demo_feeder.voltage,

@@ -6,16 +6,16 @@ This package is the framework. The blocks are in `ppdzd_blocks.blocks`, and read
 
 from pathlib import Path
 
-from ppdzd_blocks.block import Block, Setup
-from ppdzd_blocks.diagram import Diagram
-from ppdzd_blocks.errors import DiagramError, Interrupted, SimulationError
-from ppdzd_blocks.kernels import kernel
-from ppdzd_blocks.result import Result
-from ppdzd_blocks.signals import SignalInfo
-from ppdzd_blocks.simulation import simulate
-from ppdzd_blocks.sweeps import sweep
-from ppdzd_blocks.timing import Timing
-from ppdzd_blocks.version import __version__
+from ppdzd_blocks.model.block import Block, Setup
+from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.model.signals import SignalInfo
+from ppdzd_blocks.model.timing import Timing
+from ppdzd_blocks.results.result import Result
+from ppdzd_blocks.run.simulation import simulate
+from ppdzd_blocks.run.sweeps import sweep
+from ppdzd_blocks.support.errors import DiagramError, Interrupted, SimulationError
+from ppdzd_blocks.support.version import __version__
 
 # In a checkout, blocks/ and diagrams/ lie beside this folder; in a wheel, inside it.
 if not (Path(__file__).parent / "blocks").is_dir():

@@ -12,11 +12,11 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ppdzd_blocks.files import atomic
+from ppdzd_blocks.support.files import atomic
 
 if TYPE_CHECKING:
-    from ppdzd_blocks.diagram import Diagram
     from ppdzd_blocks.drawing.geometry import Geometry
+    from ppdzd_blocks.model.diagram import Diagram
 
 _SUFFIXES = (".svg", ".pdf", ".png", ".dot", ".gv", ".mmd", ".mermaid")
 _MOST_PARTS = 3000
@@ -64,7 +64,7 @@ def table(diagram: Diagram) -> str:
 
 def geometry_of(diagram: Diagram, *, expand: bool = False) -> Geometry:
     """Where every block, wire and label of the picture lies."""
-    from ppdzd_blocks.drawing.layout import layout
+    from ppdzd_blocks.drawing.arranging.layout import layout
     from ppdzd_blocks.drawing.sketch import sketch
     from ppdzd_blocks.drawing.thinning import with_signals_by_name
 

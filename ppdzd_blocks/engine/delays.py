@@ -8,10 +8,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from ppdzd_blocks.engine.program import clocked, reachable
-from ppdzd_blocks.errors import DiagramError
-from ppdzd_blocks.schedule import Schedule
-from ppdzd_blocks.timing import snap
+from ppdzd_blocks.compiler.program import clocked, reachable
+from ppdzd_blocks.compiler.schedule import Schedule
+from ppdzd_blocks.model.timing import snap
+from ppdzd_blocks.support.errors import DiagramError
 
 MAX_HISTORY = 10**8  # numbers, over all the delays of a diagram
 

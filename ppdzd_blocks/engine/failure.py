@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ppdzd_blocks.checks import show
-from ppdzd_blocks.engine.layout import Layout
-from ppdzd_blocks.errors import SimulationError
-from ppdzd_blocks.interop.foreign import WrongWidth
-from ppdzd_blocks.schedule import Task
+from ppdzd_blocks.compiler.layout import Layout
+from ppdzd_blocks.compiler.schedule import Task
+from ppdzd_blocks.stock.foreign import WrongWidth
+from ppdzd_blocks.support.checks import show
+from ppdzd_blocks.support.errors import SimulationError
 
 
 class BlockFault(Exception):

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ppdzd_blocks.engine.cache import compile_entry, is_cached
-from ppdzd_blocks.engine.entries import TIMES
+from ppdzd_blocks.engine.jit.cache import compile_entry, is_cached
+from ppdzd_blocks.engine.jit.entries import TIMES
 from ppdzd_blocks.engine.table import Table
-from ppdzd_blocks.kernels import Kernel, arguments, fingerprint
+from ppdzd_blocks.model.kernels import Kernel, arguments, fingerprint
 
 # The entry's arguments: the call being made, the buffer's address, then the table's own rows.
 CALL, BUFFER, ROWS = range(3)

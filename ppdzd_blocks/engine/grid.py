@@ -7,13 +7,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from ppdzd_blocks.checks import Array
+from ppdzd_blocks.compiler.program import clocked
+from ppdzd_blocks.compiler.schedule import Schedule
 from ppdzd_blocks.engine.delays import delayed_jumps
-from ppdzd_blocks.engine.loop import next_times
-from ppdzd_blocks.engine.program import clocked
-from ppdzd_blocks.errors import DiagramError
-from ppdzd_blocks.schedule import Schedule
-from ppdzd_blocks.timing import snap
+from ppdzd_blocks.engine.jit.loop import next_times
+from ppdzd_blocks.model.timing import snap
+from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.support.errors import DiagramError
 
 MAX_STEPS = 10**11
 FALLBACK_STEPS = 10_000  # in a run with a block that cannot tell what step it needs

@@ -7,16 +7,16 @@ from collections import Counter
 
 import numpy as np
 
-from ppdzd_blocks.checks import Array
-from ppdzd_blocks.engine import loop
+from ppdzd_blocks.compiler.layout import Layout
+from ppdzd_blocks.compiler.program import Program
 from ppdzd_blocks.engine.fusion import Fusion
 from ppdzd_blocks.engine.grid import as_counter
-from ppdzd_blocks.engine.layout import Layout
+from ppdzd_blocks.engine.jit import loop
 from ppdzd_blocks.engine.methods import STAGES, check_call, commit_call
-from ppdzd_blocks.engine.program import Program
 from ppdzd_blocks.engine.recorder import Recorder
 from ppdzd_blocks.engine.table import Table
-from ppdzd_blocks.kernels import compiles
+from ppdzd_blocks.model.kernels import compiles
+from ppdzd_blocks.support.checks import Array
 
 # Fusing takes seconds, once per structure and machine. So a structure is fused when this process
 # has stepped it this often, and one that is already on disk is loaded much sooner.

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import math
 
-from ppdzd_blocks.checks import Array
-from ppdzd_blocks.engine import loop
-from ppdzd_blocks.engine.layout import Layout, Span
-from ppdzd_blocks.engine.program import Call
-from ppdzd_blocks.kernels import kernel
+from ppdzd_blocks.compiler.layout import Layout, Span
+from ppdzd_blocks.compiler.program import Call
+from ppdzd_blocks.engine.jit import loop
+from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.support.checks import Array
 
 STAGES = {"euler": 1, "ssprk3": 3}
 SHARES = (1.0, 1 / 4, 2 / 3)

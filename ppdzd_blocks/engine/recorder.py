@@ -7,12 +7,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ppdzd_blocks.checks import Array
-from ppdzd_blocks.engine import loop
-from ppdzd_blocks.engine.layout import Layout
-from ppdzd_blocks.errors import DiagramError
-from ppdzd_blocks.netlist import Pin
-from ppdzd_blocks.result import Trace
+from ppdzd_blocks.compiler.layout import Layout
+from ppdzd_blocks.compiler.netlist import Pin
+from ppdzd_blocks.engine.jit import loop
+from ppdzd_blocks.results.result import Trace
+from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.support.errors import DiagramError
 
 MAX_ROWS = 10**7
 MAX_VALUES = 10**8  # rows times recorded channels; each takes 32 bytes

@@ -1,0 +1,1 @@
+"""The blocks that control: the paper's, and the PID."""

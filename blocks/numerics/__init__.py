@@ -1,0 +1,1 @@
+"""Projections, factorisations, codes and random bits, as kernels with no block around them."""

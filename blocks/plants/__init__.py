@@ -1,0 +1,1 @@
+"""Plants made from functions, dynamics and other tools' systems."""

@@ -1,0 +1,1 @@
+"""Power networks as plants."""

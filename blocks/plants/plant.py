@@ -1,0 +1,90 @@
+"""The black box."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.blocks.plants.measurement import explain_pair, store_pair
+from ppdzd_blocks.model.block import Block, Setup
+from ppdzd_blocks.model.kernels import Kernel, compiles, kernel
+from ppdzd_blocks.support.checks import Array, count
+from ppdzd_blocks.support.errors import DiagramError
+
+__all__ = ["Plant"]
+
+
+@kernel
+def _own(source: Array, scratch: Array) -> Array:
+    for i in range(source.size):
+        scratch[i] = source[i]
+    return scratch
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(fn: Any, disturbed: bool) -> Kernel:
+    def undisturbed(x: Array, own_x: Array, f: Array, g: Array, got: Array) -> int:
+        return store_pair(fn(_own(x, own_x)), f, g, got)
+
+    def with_disturbance(
+        x: Array, w: Array, own_x: Array, own_w: Array, f: Array, g: Array, got: Array
+    ) -> int:
+        return store_pair(fn(_own(x, own_x), _own(w, own_w)), f, g, got)
+
+    chosen: Kernel = with_disturbance if disturbed else undisturbed
+    return kernel(chosen)
+
+
+def _plain(fn: Any, disturbed: bool) -> Kernel:
+    def undisturbed(x: Array, f: Array, g: Array, got: Array) -> int:
+        return store_pair(fn(x.copy()), f, g, got)
+
+    def with_disturbance(x: Array, w: Array, f: Array, g: Array, got: Array) -> int:
+        return store_pair(fn(x.copy(), w.copy()), f, g, got)
+
+    return with_disturbance if disturbed else undisturbed
+
+
+class Plant(Block):
+    """A static plant, known only through measurements.
+
+        f, g = fn(x)        or, with a disturbance,        f, g = fn(x, w)
+
+    Ports:
+        x: The input, of width n.
+        w: The disturbance, if there is one. For a plant that depends on time, wire `TIME()` to it.
+        f: The cost: one number, or one per agent in a decentralized loop.
+        g: The m constraints, met when g <= 0.
+
+    Args:
+        fn: Gets a float64 array that is its own to keep or change. A plain function is called from
+            the engine, and a `numba.njit` one runs inside it. With m = 0 it may return f alone.
+        n: The number of inputs.
+        m: The number of constraints.
+        disturbance: The width of w.
+    """
+
+    def __init__(
+        self, fn: Callable[..., Any], n: int, m: int, *, disturbance: int = 0, **options: Any
+    ) -> None:
+        if not callable(fn):
+            raise DiagramError(f"fn is {fn!r}: give a function of x that returns (f, g)")
+        self.fn = fn
+        self.n, self.m = count("n", n, 1), count("m", m)
+        self.disturbance = count("disturbance", disturbance)
+        self.inputs = {"x": self.n, "w": self.disturbance} if self.disturbance else {"x": self.n}
+        self.outputs = {"f": "costs", "g": self.m}
+        self.evaluate = (_compiled if compiles(fn) else _plain)(fn, self.disturbance > 0)
+        super().__init__(**options)
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        return {"own_x": np.zeros(self.n), "own_w": np.zeros(self.disturbance), "got": 0}
+
+    def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
+        return explain_pair(status, arrays)
+
+    def icon(self) -> str:
+        return r"f(\hat{x}),\ g(\hat{x})"

@@ -1,0 +1,1 @@
+"""Probes, and the choice of their frequencies and channels."""

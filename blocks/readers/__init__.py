@@ -1,0 +1,1 @@
+"""Readers of users' CSV logs and MATPOWER cases."""

@@ -1,0 +1,77 @@
+"""Numbers as loggers and spreadsheets write them: either decimal mark, grouped digits, markers."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from ppdzd_blocks.support.checks import Array
+
+MISSING_NUMBERS = (-999.0, -999.9, -6999.0, -7999.0, -9999.0, -9999.9, -9999.99, -99999.0)
+MISSING_WORDS = frozenset(
+    {"", "-", "--", "---", "\u2013", "\u2014", ".", "?", "na", "n/a", "nan", "null", "none"}
+    | {"missing", "inf", "-inf", "#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!"}
+)
+
+_GROUPING = " '\u2019\u00a0\u2009\u202f"
+_SIGN = "[-+\u2212]?"
+_EXPONENT = f"(?:[eE]{_SIGN}\\d+)?"
+_PLAIN = {
+    decimal: re.compile(
+        rf"{_SIGN}(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_GROUPING}]\d{{3}})+|(?=[{decimal}]\d))"
+        rf"(?:[{decimal}]\d*)?{_EXPONENT}",
+        re.A,
+    )
+    for decimal, group in (".,", ",.")
+}
+_TO_PYTHON = {
+    decimal: str.maketrans({decimal: ".", "\u2212": "-"} | dict.fromkeys(group + _GROUPING))
+    for decimal, group in (".,", ",.")
+}
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _PLAIN.values())
+
+
+def decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:
+    """The mark that the first telling cell shows, or else None and a cell like 1,234, if any."""
+    doubtful = None
+    for cell in cells:
+        if "." in cell or "," in cell:
+            fits = [mark for mark, pattern in _PLAIN.items() if pattern.fullmatch(cell.strip())]
+            if len(fits) == 1:
+                return fits[0], None
+            if fits and doubtful is None:
+                doubtful = cell
+    return None, doubtful
+
+
+def to_numbers(cells: list[str], rows: Array, name: str, decimal: str, words: set[str]) -> Array:
+    """The cells' values, with NaN for each that is one of the missing-value ``words``."""
+    joined = "\0".join(cells)
+    if "_" not in joined and (decimal == "." or "." not in joined):
+        try:
+            return np.array(joined.replace(decimal, ".").split("\0"), dtype=float)
+        except ValueError:
+            pass
+    numbers = np.empty(len(cells))
+    for i, cell in enumerate(map(str.strip, cells)):
+        if _PLAIN[decimal].fullmatch(cell):
+            numbers[i] = float(cell.translate(_TO_PYTHON[decimal]))
+        elif cell.casefold() in words:
+            numbers[i] = math.nan
+        elif is_number(cell):
+            raise ValueError(
+                f"row {rows[i]:.0f}: {cell!r} in column {name!r} does not have {decimal!r} as its "
+                "decimal mark: use one mark in the whole file, and name it with decimal="
+            )
+        else:
+            raise ValueError(
+                f"row {rows[i]:.0f}: {cell[:40]!r} in column {name!r} is not a number: correct it, "
+                f"or pass missing=[{cell[:40]!r}] if it marks a missing value"
+            )
+    return numbers

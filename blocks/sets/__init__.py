@@ -1,0 +1,1 @@
+"""Hard sets: the limits that a plant's input never leaves."""

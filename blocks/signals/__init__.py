@@ -1,0 +1,1 @@
+"""Sources, filters, routing and noise."""

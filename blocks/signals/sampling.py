@@ -1,0 +1,190 @@
+"""What a converter or a link does to a signal: rounding, sampling and delay."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppdzd_blocks.model.block import Block, Setup, View
+from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.model.timing import Timing
+from ppdzd_blocks.support.checks import Array, fit, own_width, positive, positive_number
+
+__all__ = ["Delay", "Quantizer", "SampleHold"]
+
+# A row of a delay's history is one step: its start and length, then u at its start, middle and end.
+START, LENGTH, VALUES = range(3)
+MOMENTS = 3
+OLDEST, NEWEST = range(2)
+
+
+class Quantizer(Block):
+    """Rounds each channel to the nearest multiple of a resolution, and a tie to the even one.
+
+        y = resolution round(u / resolution)
+
+    Ports:
+        u: The signal.
+        y: Its rounded value.
+
+    Args:
+        resolution: The distance between two levels, for all channels or for each.
+    """
+
+    pure = True
+
+    def __init__(self, resolution: ArrayLike, **options: Any) -> None:
+        self.resolution = positive("resolution", resolution)
+        self.inputs = {"u": own_width(self.resolution)}
+        self.outputs = {"y": self.inputs["u"]}
+        super().__init__(**options)
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        return {"resolution": fit("resolution", self.resolution, run.widths["y"])}
+
+    @staticmethod
+    @kernel
+    def evaluate(u: Array, resolution: Array, y: Array) -> None:
+        for i in range(y.size):
+            y[i] = resolution[i] * np.rint(u[i] / resolution[i])
+
+    def icon(self) -> Array:
+        levels = np.repeat(np.linspace(0.1, 0.9, 4), 2)
+        return np.column_stack([np.repeat(np.linspace(0, 1, 5), 2)[1:-1], levels])
+
+
+class SampleHold(Block):
+    """Takes a sample at the start of each period, from t = 0, and holds it.
+
+        y(t) = u(k period)  for  k period <= t < (k + 1) period
+
+    A sample appears at once, so this block does not break an algebraic loop.
+
+    Ports:
+        u: The signal.
+        y: Its last sample.
+
+    Args:
+        period: The seconds between two samples. Steps end on each.
+    """
+
+    inputs = {"u": "n"}
+    outputs = {"y": "n"}
+    memory = ("held", "taken")
+    period: float
+
+    def __init__(self, period: float, **options: Any) -> None:
+        self.period = positive_number("period", period)
+        super().__init__(**options)
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        return {"held": np.zeros(run.widths["y"]), "taken": [-1, 0]}  # the sample's tick and time
+
+    def timing(self, run: Setup) -> Timing:
+        return Timing(every=((self.period, 0),))
+
+    @staticmethod
+    @kernel
+    def evaluate(
+        t: float, t_mid: float, u: Array, period: Array, taken: Array, held: Array, y: Array
+    ) -> None:
+        tick = np.floor(t_mid / period[0])
+        # When one of bdsim's clocks ticks, an instant is evaluated twice and the second counts.
+        if tick != taken[0] or t == taken[1]:
+            taken[0], taken[1] = tick, t
+            for i in range(y.size):
+                held[i] = u[i]
+        for i in range(y.size):
+            y[i] = held[i]
+
+    def icon(self) -> str:
+        return r"\mathrm{S/H}"
+
+
+class Delay(Block):
+    """Repeats its input a fixed time later, and gives the first value until then.
+
+        y(t) = u(max(t - time, 0))
+
+    It replays past steps and never interpolates, so y is always a value that u has had, and stays
+    in any hard set that u is in. A signal that is constant over steps or periods is delayed
+    exactly: in a clocked loop, k periods are k samples. A smooth one is right to the nearest step.
+    The first value appears at once, so this block does not break an algebraic loop.
+
+    Ports:
+        u: The signal.
+        y: Its past value.
+
+    Args:
+        time: The delay in seconds. It may be zero.
+    """
+
+    inputs = {"u": "n"}
+    outputs = {"y": "n"}
+    memory = ("history", "kept")
+
+    def __init__(self, time: float, **options: Any) -> None:
+        self.time = positive_number("time", time, zero=True)
+        super().__init__(**options)
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        if not self.time:
+            return {"y": View("u"), "history": [], "kept": []}
+        return {"history": np.zeros(VALUES + MOMENTS * run.widths["y"]), "kept": [0, -1]}
+
+    def timing(self, run: Setup) -> Timing:
+        # With an end at each multiple of the delay, equal steps replay earlier ones exactly.
+        return Timing(delay=self.time, every=((self.time, 0),)) if self.time else Timing()
+
+    @staticmethod
+    @kernel
+    def evaluate(
+        t: float,
+        dt: float,
+        t_mid: float,
+        u: Array,
+        time: Array,
+        history: Array,
+        kept: Array,
+        y: Array,
+    ) -> int:
+        if not history.size:
+            return 0
+        n = y.size
+        stride = VALUES + MOMENTS * n
+        rows = history.size // stride
+        oldest, newest = int(kept[OLDEST]), int(kept[NEWEST])
+        if t < t_mid and (newest < 0 or history[newest * stride + START] != t):
+            after = newest + 1 if newest + 1 < rows else 0
+            if after == oldest and newest >= 0:
+                return 1
+            newest = after
+            history[newest * stride + START], history[newest * stride + LENGTH] = t, dt
+        # The first stage fills every moment, since under Euler's method it is the only one.
+        first = 0 if t < t_mid else 1 if t == t_mid else 2
+        for moment in range(first, first + 1 if first else MOMENTS):
+            for i in range(n):
+                history[newest * stride + VALUES + moment * n + i] = u[i]
+
+        while oldest != newest:
+            after = oldest + 1 if oldest + 1 < rows else 0
+            if history[after * stride + START] > t_mid - time[0]:
+                break
+            oldest = after
+        kept[OLDEST], kept[NEWEST] = oldest, newest
+        row = oldest * stride
+        share = (t - time[0] - history[row + START]) / history[row + LENGTH]
+        moment = 0 if share < 0.25 else 1 if share < 0.75 else 2
+        for i in range(n):
+            y[i] = history[row + VALUES + moment * n + i]
+        return 0
+
+    def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
+        rows = arrays["history"].size // (VALUES + MOMENTS * arrays["y"].size)
+        return f"its delay spans more than the {rows} steps it has room for: run it with simulate"
+
+    def icon(self) -> str:
+        return r"e^{-s\tau}"

@@ -1,0 +1,130 @@
+"""What the blocks of the self-tuning loop share. They work once a frame of measurements."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import lower_builtin, type_callable
+
+from ppdzd_blocks.blocks.numerics.hadamard import hadamard
+from ppdzd_blocks.model.block import Block
+from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.support.checks import Array, positive_number
+
+TINY = 1e-300  # keeps a ratio finite when what it divides by is exactly zero
+SIGNIFICANT = 3.0  # standard errors by which a change must exceed the noise to be believed
+FIRST_MOVE = 0.1  # of the scale: long enough to measure curvature, short enough to undo
+
+
+def frame_length(n: int) -> int:
+    """The number of measurements that one gradient of n inputs takes."""
+    return 2 * len(hadamard(n))
+
+
+class FrameBlock(Block):
+    """A clocked block whose ports are sized by the plant's n inputs and m constraints.
+
+    A "channel" is f or one of g, so there are k = m + 1. A matrix travels row by row. An output
+    that is worked out from a frame is valid while the block's trigger is 1, at the frame's last
+    sample, and stays on its wire until the next.
+    """
+
+    def __init__(self, period: float, **options: Any) -> None:
+        self.period = positive_number("period", period)
+        super().__init__(**options)
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        ports = {**self.inputs, **self.outputs}
+        sizes = {size: known[port] for port, size in reversed(ports.items()) if port in known}
+        n = sizes.get("n", sizes["n+1"] - 1 if "n+1" in sizes else None)
+        m = sizes.get("m", sizes["k"] - 1 if "k" in sizes else None)
+        rule: dict[int | str, int] = {
+            size: size for size in ports.values() if isinstance(size, int)
+        }
+        if n is not None:
+            rule |= {"n": n, "n+1": n + 1, "n*n": n * n}
+        if m is not None:
+            rule |= {"m": m, "k": m + 1}
+        if n is not None and m is not None:
+            rule["k*n"] = (m + 1) * n
+        return {port: rule[size] for port, size in ports.items() if size in rule}
+
+
+def zeros(**sizes: int) -> dict[str, Array]:
+    """Arrays for `setup`, by name."""
+    return {name: np.zeros(size) for name, size in sizes.items()}
+
+
+def compact() -> None:
+    """Called in a kernel, this has it compiled for size and never inlined.
+
+    That halves the time to compile code which runs too seldom for its speed to matter.
+    """
+
+
+@type_callable(compact)
+def _type_compact(context: Any) -> Any:
+    return lambda: types.none
+
+
+@lower_builtin(compact)
+def _lower_compact(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.function.attributes.discard("alwaysinline")
+    for attribute in ("noinline", "minsize", "optsize"):
+        builder.function.attributes.add(attribute)
+    return context.get_dummy_value()
+
+
+@kernel
+def copy(source: Array, target: Array) -> None:
+    compact()
+    for i in range(target.size):
+        target[i] = source[i]
+
+
+@kernel
+def dot(a: Array, b: Array) -> float:
+    compact()
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@kernel
+def span(slopes: Array, j: int, lengths: Array) -> float:
+    """The size of channel j's gradient, with each input measured in units of `lengths`."""
+    compact()
+    total = 0.0
+    for i in range(lengths.size):
+        total += (slopes[j * lengths.size + i] * lengths[i]) ** 2
+    return math.sqrt(total)
+
+
+@kernel
+def largest_share(move: Array, lengths: Array) -> float:
+    """The largest |move_i| / lengths_i."""
+    compact()
+    largest = 0.0
+    for i in range(move.size):
+        largest = max(largest, abs(move[i]) / lengths[i])
+    return largest
+
+
+@kernel
+def lagrangian_noise(sigma: Array, lam: Array) -> float:
+    """The standard deviation of one measurement of f + lam . g."""
+    compact()
+    total = sigma[0] ** 2
+    for j in range(lam.size):
+        total += (lam[j] * sigma[j + 1]) ** 2
+    return math.sqrt(total)

@@ -1,0 +1,1 @@
+"""Loops set up for one field's problem."""

@@ -1,0 +1,201 @@
+"""The paper's three experiments on the 69-node feeder."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.blocks.plants.grid.feeder import Feeder
+from ppdzd_blocks.blocks.plants.grid.feeder_plant import FeederPlant
+from ppdzd_blocks.blocks.probes.waves import SquareProbe
+from ppdzd_blocks.blocks.sets.hard_set import Box
+from ppdzd_blocks.blocks.signals.noise import MultiplicativeNoise
+from ppdzd_blocks.blocks.signals.profile import Profile
+from ppdzd_blocks.blocks.signals.routing import Select
+from ppdzd_blocks.diagrams.applications.voltage import cloudy_hour, voltage_control
+from ppdzd_blocks.diagrams.demos.report import SIZE, Report, mark_optima, rows, slsqp
+from ppdzd_blocks.diagrams.loops.gains import Gains
+from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.results.result import Result
+from ppdzd_blocks.run.simulation import simulate
+from ppdzd_blocks.support.checks import Array
+
+DEVICES = (9, 20, 32, 43, 51, 57, 67)
+MONITORED = (3, 27, 35, 46, 54, 69)
+PV = (35, 54, 69)
+WEAKEST = MONITORED.index(54)
+LIMITS, CAPACITY, PRICE = (0.95, 1.05), (-2.0, 2.5), 0.1
+KAPPA = 1.2 + 1.5 * np.arange(1, 8)
+SIGMAS = (0.0, 0.1, 0.3, 0.5)
+SETTLING = 30.0  # seconds at the start of the cloudy hour that its figures leave out
+
+
+def _loop(eps_omega: float, eps_a: float, gains: Gains, **options: Any) -> Diagram:
+    return voltage_control(
+        Feeder.baran_wu_69(),
+        DEVICES,
+        MONITORED,
+        limits=LIMITS,
+        capacity=CAPACITY,
+        cost=PRICE,
+        probe=SquareProbe(KAPPA / eps_omega, eps_a),
+        gains=gains,
+        decentralized=True,
+        **options,
+    )
+
+
+def optimum(pv: float = 0.0) -> tuple[Array, float, Array]:
+    """SLSQP's set points, cost and monitored voltages, with `pv` MW at each PV node."""
+    feeder = Feeder.baran_wu_69()
+
+    def voltages(x: Array) -> Array:
+        every = feeder.voltages(p=dict.fromkeys(PV, pv), q=dict(zip(DEVICES, x, strict=True)))
+        return np.array([every[bus] for bus in MONITORED])
+
+    def slack(x: Array) -> Array:
+        v = voltages(x)
+        return np.concatenate([v - LIMITS[0], LIMITS[1] - v])
+
+    def cost(x: Array) -> float:
+        return PRICE * float(x @ x)
+
+    x = slsqp(cost, slack, Box([CAPACITY[0]] * len(DEVICES), CAPACITY[1]))
+    return x, cost(x), voltages(x)
+
+
+def voltage() -> Report:
+    """Seven devices restore the 69-node feeder's voltages after its PV is lost."""
+    gains = Gains(k_x=50, k_lambda=10, alpha_x=0.05, alpha_lambda=60, eps_g=0.025)
+    loop = _loop(0.025, 0.025, gains)
+    run = simulate(loop, T=30)
+    x, cost, v = optimum()
+
+    figure = run.plot("y", "x_hat", "cost", size=SIZE)
+    mark_optima(figure, "SLSQP", v, x, cost)
+    table = [
+        ["mean of the last second", "P-PDZD", "SLSQP"],
+        *rows(["cost"], run.mean("cost", last=1), cost, 4),
+        *rows([f"voltage at bus {b} (p.u.)" for b in MONITORED], run.mean("y", last=1), v, 4),
+        *rows([f"device at bus {b} (Mvar)" for b in DEVICES], run.mean("x", last=1), x, 3),
+    ]
+    fallen = Feeder.baran_wu_69().voltages()[54]
+    summary = (
+        f"The PV is lost at t = 0 and bus 54 falls to {fallen:.3f} p.u. Each device probes with a "
+        "square wave, and knows only its own cost and six measured voltages."
+    )
+    return Report(summary=summary, table=table, loop=loop, runs={"": run}, figure=figure)
+
+
+def noisy_loop(sigma: float) -> Diagram:
+    """The static experiment with the paper's noise, and slower gains that average it out."""
+    gains = Gains(
+        k_x=2, k_lambda=2, alpha_x=0.05, alpha_lambda=50, eps_g=0.5, rho=3000, washout=0.5
+    )
+    loop = _loop(0.25, 0.1, gains, multipliers="broadcast")
+    loop.insert("y", MultiplicativeNoise(sigma, period=0.005, about=1), "measured")
+    return loop
+
+
+def noise() -> Report:
+    """The same with noisy voltage measurements, for sigma from 0 to 0.5."""
+    from matplotlib.figure import Figure
+
+    from ppdzd_blocks.plots.style import SMALL_FONT, tidy
+
+    runs = {}
+    figure = Figure((SIZE[0], 5.0), layout="constrained")
+    panels = figure.subplots(2, 2, sharex=True, sharey=True)
+    for sigma, axes in zip(SIGMAS, panels.flat, strict=True):
+        loop = noisy_loop(sigma)
+        run = runs[f"sigma = {sigma:g}"] = simulate(loop, T=200, points=1000)
+        tidy(axes, SMALL_FONT)
+        run.plot("y", ax=axes)
+        span = run.low("measured")[:, WEAKEST], run.high("measured")[:, WEAKEST]
+        band = axes.fill_between(run.t, *span, color="0.88", linewidth=0, zorder=0)
+        axes.get_legend().remove()
+        axes.set_title(rf"$\sigma$ = {sigma:g}", fontsize=8)
+        axes.set_xlabel("Time (s)", fontsize=8)
+        axes.set_ylabel("true voltage (p.u.)", fontsize=8)
+        axes.set_ylim(0.86, 1.06)
+        axes.label_outer()
+    lines, labels = axes.get_legend_handles_labels()
+    keys: Any = {"loc": "outside upper center", "ncols": 7, "fontsize": 7, "frameon": False}
+    figure.legend([*lines, band], [*labels, "bus 54 as measured"], **keys)
+
+    _, cost, v = optimum()
+    table = [["mean of the last 100 s", "true voltage at bus 54 (p.u.)", "cost"]]
+    for label, run in runs.items():
+        means = run.mean("y", last=100)[WEAKEST], run.mean("cost", last=100)[0]
+        table.append([label, *(f"{mean:.4f}" for mean in means)])
+    table.append(["SLSQP", f"{v[WEAKEST]:.4f}", f"{cost:.4f}"])
+    summary = (
+        "Each voltage's distance from 1 p.u. is misread by a Gaussian factor with standard "
+        "deviation sigma, drawn every 5 ms. The probes are 0.1 Mvar, at 11 to 47 Hz."
+    )
+    return Report(summary=summary, table=table, loop=loop, runs=runs, figure=figure)
+
+
+def tracking_loop(pv: Profile) -> Diagram:
+    """The loop with this PV output at each PV node."""
+    gains = Gains(
+        k_x=5, k_lambda=5, alpha_x=0.3, alpha_lambda=200, eps_g=0.2, rho=2000, washout=0.5
+    )
+    return _loop(0.5, 0.025, gains, multipliers="broadcast", pv=dict.fromkeys(PV, pv))
+
+
+def moving_optimum(pv: Array) -> Array:
+    """The optimal cost at each PV output. Its root is nearly linear, so a few solutions give it."""
+    grid = np.linspace(pv.min(), pv.max(), 25)
+    return np.interp(pv, grid, [optimum(mw)[1] ** 0.5 for mw in grid]) ** 2
+
+
+def _uncontrolled(pv: Profile) -> Result:
+    model = Diagram("uncontrolled")
+    plant = model.add(FeederPlant(Feeder.baran_wu_69(), DEVICES, MONITORED, pv=PV), "plant")
+    output = model.add(pv, "pv") >> model.add(Select([0] * len(PV)))
+    model.wire(plant, x=model.CONSTANT(np.zeros(len(DEVICES))), w=output)
+    model.signals(y=plant.v)
+    return simulate(model, T=3600, dt=1)
+
+
+def tracking() -> Report:
+    """The loop follows the optimum through an hour of passing clouds."""
+    pv = cloudy_hour(0.5)
+    loop = tracking_loop(pv)
+    run, free = simulate(loop, T=3600, points=1800), _uncontrolled(pv)
+    best, late = moving_optimum(run.means("pv")[:, 0]), run.t >= SETTLING
+    late[-1] = False  # the last row is an instant, with the dither in it
+    cost = run.means("cost")[late, 0]
+
+    figure = run.plot("pv35", "y", "y", "cost", time_unit="min", size=(SIZE[0], 7.0))
+    top, before, after, bottom = figure.axes
+    for artist in [*before.lines, *before.collections]:
+        artist.remove()
+    free.plot("y", time_unit="min", ax=before)
+    for axes in (top, before):
+        if legend := axes.get_legend():
+            legend.remove()
+    top.set_ylabel("generated PV\nper node (MW)")
+    before.set_ylabel("uncontrolled\nvoltage (p.u.)")
+    before.set_xlabel("")
+    after.set_ylabel("controlled\nvoltage (p.u.)")
+    after.sharey(before)
+    (line,) = bottom.plot(run.t / 60, best, ":", color="0.1", linewidth=1)
+    bottom.legend(
+        [bottom.lines[0], line], ["P-PDZD", "optimum by SLSQP"], fontsize=7, ncols=2, frameon=False
+    )
+
+    lowest = run.low("y")[late, WEAKEST].min(), free.low("y")[:, WEAKEST].min()
+    table = [
+        [f"after the first {SETTLING:g} s", "P-PDZD", "SLSQP", "no control"],
+        ["lowest voltage at bus 54 (p.u.)", f"{lowest[0]:.4f}", "", f"{lowest[1]:.4f}"],
+        ["mean cost", f"{cost.mean():.4f}", f"{best[late].mean():.4f}", ""],
+        ["mean |cost / optimum - 1|", f"{np.abs(cost / best[late] - 1).mean():.2%}", "", ""],
+    ]
+    summary = (
+        "The PV profile is generated, not measured: up to 0.5 MW at each of buses 35, 54 and 69. "
+        "The probes are 0.025 Mvar, at 5 to 23 Hz."
+    )
+    return Report(summary=summary, table=table, loop=loop, runs={"": run}, figure=figure)

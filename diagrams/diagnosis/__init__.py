@@ -1,0 +1,1 @@
+"""Verdicts on a run: whether it has settled, and if not, why."""

@@ -1,0 +1,144 @@
+"""What a loop's settings alone show to be wrong: cross-talk, and time scales that are too close."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.blocks.probes.frequencies import cross_talk
+from ppdzd_blocks.compiler.netlist import Netlist
+from ppdzd_blocks.compiler.recording import Recording
+from ppdzd_blocks.diagrams.loops.wiring import Part, Path, Wiring, rebuilt
+from ppdzd_blocks.model.diagram import Diagram
+
+__all__ = ["Finding", "TuningWarning", "warn_about"]
+
+FEWEST_PERIODS = 0.5  # of the slowest wave in a filter's time constant, which then passes 30% of it
+FEWEST_BEATS = 0.16  # the same for a beat between two waves, and for the washout: 70% passes
+GOOD_PERIODS = 2.0
+MOST_CROSS_TALK = 0.05
+
+
+class TuningWarning(UserWarning):
+    """A loop's settings are likely to give a wrong or unsteady answer."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that is wrong with a loop.
+
+    Attributes:
+        kind: "moving", "oscillating", "infeasible", "noise", "ripple", "time_scales", "delay",
+            "cross_talk" or "incomplete".
+        problem: What was seen, in plain words.
+        remedy: What to change.
+        signal: The signal at fault, if there is one, such as "g".
+        channels: Its channels at fault, the worst first.
+    """
+
+    kind: str
+    problem: str
+    remedy: str
+    signal: str | None = None
+    channels: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.problem} {self.remedy}"
+
+
+def warn_about(loop: Diagram) -> None:
+    """Issue a `TuningWarning` for cross-talk in a loop's probes, and for time scales too close.
+
+    `centralized` and `decentralized` call this. Call it yourself on a loop that you wired by hand.
+    It runs nothing. From then on, `simulate` repeats the check if a block has been replaced.
+    """
+    warn_without(loop, ())
+
+
+def warn_without(loop: Diagram, skipped: Collection[Any]) -> None:
+    """`warn_about`, but for some blocks that would only repeat what the others show."""
+    loop._review = warn_about
+    wiring = Wiring(Recording(loop, Netlist(loop, without=skipped), []).metadata()["blocks"])
+    for finding in cautions(wiring):
+        warnings.warn(str(finding), TuningWarning, stacklevel=_depth_of_user())
+
+
+def cautions(wiring: Wiring) -> list[Finding]:
+    """The first finding of each kind."""
+    paths = {
+        (path.probe.name, _tau(path.filter), _tau(path.washout)): path
+        for path in wiring.paths
+        if path.probe
+    }
+    probes = {path.probe.name: path.probe for path in paths.values() if path.probe}
+    found = map(_cross_talk, probes.values()), map(_time_scales, paths.values())
+    return [first for findings in found if (first := next(filter(None, findings), None))]
+
+
+def slowest_frequency(probe: Part | None) -> float:
+    """The lowest frequency in a probe's dither, in Hz, or 0 if it is not known."""
+    if probe is None:
+        return 0.0
+    if probe.kind == "CodeProbe" and (block := rebuilt(probe.kind, probe.parameters)):
+        return cross_talk(block).beat
+    return float(probe.numbers("frequencies").min())
+
+
+def _tau(part: Part | None) -> float:
+    return float(part.numbers("tau").min()) if part else 0.0
+
+
+def _time_scales(path: Path) -> Finding | None:
+    slowest, eps_g, washout = slowest_frequency(path.probe), _tau(path.filter), _tau(path.washout)
+    if not (path.probe and slowest):
+        return None
+    frequencies = np.sort(path.probe.numbers("frequencies"))
+    gaps = np.diff(frequencies)
+    if 0 < eps_g * slowest < FEWEST_PERIODS:
+        problem = (
+            f"the probe's slowest period, {1 / slowest:.3g} s, is too long for a filter with "
+            f"eps_g = {eps_g:g} s to average"
+        )
+        remedy = (
+            f"Make the probe {GOOD_PERIODS / (eps_g * slowest):.2g} times faster, or raise eps_g "
+            f"to {GOOD_PERIODS / slowest:.2g} s and lower k_x and k_lambda in proportion."
+        )
+    elif gaps.size and 0 < eps_g * gaps.min() < FEWEST_BEATS:
+        low, high = frequencies[gaps.argmin() :][:2]
+        problem = (
+            f"the probes at {low:g} and {high:g} Hz beat every {1 / gaps.min():.3g} s, too slowly "
+            f"for a filter with eps_g = {eps_g:g} s to tell them apart"
+        )
+        remedy = f"Space the frequencies at least {1 / eps_g:.2g} Hz apart, or raise eps_g."
+    elif 0 < washout * slowest < FEWEST_BEATS:
+        problem = f"a washout of {washout:g} s removes most of the response at {slowest:.3g} Hz"
+        remedy = f"Raise washout to {GOOD_PERIODS / slowest:.2g} s, or make the probe faster."
+    else:
+        return None
+    return Finding("time_scales", f"The time scales are too close: {problem}.", remedy)
+
+
+def _cross_talk(probe: Part) -> Finding | None:
+    if "frequencies" not in probe.parameters or not (
+        block := rebuilt(probe.kind, probe.parameters)
+    ):
+        return None
+    report = cross_talk(block)
+    # The mean of both directions does not depend on the inputs' units.
+    if not report.sums and np.sqrt(np.abs(report.matrix * report.matrix.T)).max() < MOST_CROSS_TALK:
+        return None
+    problem = f"There is cross-talk in {probe.name}, which can bias x. {report}"
+    return Finding("cross_talk", problem, "Use design_frequencies, or a CodeProbe.")
+
+
+def _depth_of_user() -> int:
+    """The `stacklevel` at which a warning points to the first line outside the library."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ppdzd_blocks."):
+        frame, depth = frame.f_back, depth + 1
+    return depth

@@ -1,0 +1,65 @@
+"""Which signals a run records, and what the result says about them and the diagram."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from ppdzd_blocks.compiler.graph import parameters
+from ppdzd_blocks.compiler.netlist import Netlist, Pin
+from ppdzd_blocks.compiler.schedule import Schedule
+from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.model.signals import SignalInfo
+from ppdzd_blocks.support.errors import DiagramError
+
+
+class Recording:
+    """`pins` are the signals asked for, then those that are wired into a scope."""
+
+    def __init__(self, diagram: Diagram, netlist: Netlist, record: Iterable[str] | None) -> None:
+        self._diagram, self._netlist = diagram, netlist
+        named = diagram._named_signals()
+        every = {name: netlist.pin(plug.block, plug.port) for name, plug in named.items()}
+        self._names = {pin: name for name, pin in every.items()}
+        self.pins: dict[str, Pin] = {}
+        for name in named if record is None else [record] if isinstance(record, str) else record:
+            plug = diagram.signal(name)
+            pin = netlist.pin(plug.block, plug.port)
+            if pin is None:
+                raise DiagramError(f"nothing drives the signal {name!r}: wire it")
+            self.pins[name] = pin
+        self._scopes: dict[str, list[str]] = {}
+        for node in netlist.nodes.values():
+            if not node.form.outputs and node.form.evaluate is None and node.block.type != "null":
+                self._scopes[node.name] = [self._name(pin) for pin in node.sources.values()]
+                self.pins |= {self._name(pin): pin for pin in node.sources.values()}
+
+    def info(self, schedule: Schedule) -> dict[str, SignalInfo]:
+        described = {}
+        for name, pin in self.pins.items():
+            task, width = schedule.tasks[pin.block], schedule.widths[pin]
+            info = task.form.describe(pin.port, task.setup)
+            info = described[name] = info.overridden(
+                self._diagram._descriptions.get(name, SignalInfo())
+            )
+            if info.channels and len(info.channels) != width:
+                raise DiagramError(
+                    f"{name} has {width} channels and {len(info.channels)} names for them: "
+                    f"describe it with {width}"
+                )
+        return described
+
+    def metadata(self) -> dict[str, Any]:
+        blocks = {
+            name: {
+                "kind": type(node.block).__name__,
+                "parameters": parameters(node.block),
+                "inputs": {port: self._name(pin) for port, pin in node.sources.items()},
+                "outputs": {port: self._name(Pin(name, port)) for port in node.form.outputs},
+            }
+            for name, node in self._netlist.nodes.items()
+        }
+        return {"diagram": self._diagram.name, "blocks": blocks, "scopes": self._scopes}
+
+    def _name(self, pin: Pin) -> str:
+        return self._names.get(pin) or self._netlist.label(pin)

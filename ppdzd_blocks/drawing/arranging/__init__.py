@@ -1,0 +1,1 @@
+"""Placing a sketch's parts and routing its wires."""

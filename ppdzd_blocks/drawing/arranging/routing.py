@@ -1,0 +1,391 @@
+"""Route the nets at right angles on a grid of tracks around the placed parts.
+
+The grid has a layer for horizontal and a layer for vertical runs, so a shortest path pays for its
+bends and crossings. Coordinates here fix only what lies left of or above what; `spacing` turns
+them into lengths.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import dijkstra
+
+from ppdzd_blocks.drawing.arranging.estimate import BEND, CROSSING, SIDE_ENTRY, exit_toll
+from ppdzd_blocks.drawing.arranging.placement import Cell, group_boxes
+from ppdzd_blocks.drawing.sketch import Port, Sketch
+
+Point = tuple[int, int]
+Box = tuple[float, float, float, float]  # left, right, top, bottom
+Node = tuple[int, int, int]  # layer (0 horizontal, 1 vertical), y, x
+_FREE, _SOLID = -1, -2
+_SPAN = 5  # grid lines across a part
+_JUNCTION, _TRESPASS = 3.0, 1.5
+
+
+@dataclass(frozen=True)
+class Pin:
+    """Where a wire meets a part. `axis` is the wire's (0 horizontal); `sign` points outwards."""
+
+    port: Port
+    point: Point
+    axis: int
+    sign: int
+
+    @property
+    def node(self) -> Node:
+        x, y = self.point
+        return (0, y, x + self.sign) if self.axis == 0 else (1, y + self.sign, x)
+
+
+@dataclass
+class Route:
+    """A net's tree. Each branch ends at its sink's pin; the first starts at the source's."""
+
+    source: Pin
+    sinks: list[Pin] = field(default_factory=list)
+    branches: list[list[Point]] = field(default_factory=list)
+    nodes: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), dtype=int))
+    cost: float = 0.0  # without crossings, which change as other nets move
+
+
+@dataclass
+class Plan:
+    parts: list[Box]
+    groups: list[Box]
+    routes: list[Route]
+    cost: float
+    crossings: int
+
+    @property
+    def promise(self) -> float:
+        """The cost to expect after improving, which removes many of the crossings."""
+        return self.cost - CROSSING * self.crossings / 2
+
+
+def route(sketch: Sketch, cells: list[Cell], passes: int) -> Plan:
+    """Route every net, then improve them `passes` times. Adds tracks until all fit."""
+    budget = _Budget()
+    for room in itertools.count():
+        router = _Router(sketch, cells, room, budget)
+        if router.route_all():
+            break
+    budget.left = math.inf  # it fits, and only small diagrams are improved
+    for turn in range(passes):
+        router.improve(turn)
+    routes = [router.routes[n] for n in range(len(sketch.nets))]
+    crossings = int(router.crossings().sum())
+    return Plan(router.boxes, router.group_boxes, routes, router.cost(), crossings)
+
+
+@dataclass
+class _Budget:
+    """Grid nodes that may still be visited. Unlike a clock, it runs out alike on every machine."""
+
+    left: float = 6e7
+
+    def spend(self, nodes: int) -> None:
+        self.left -= nodes
+        if self.left < 0:
+            raise ValueError(
+                "cannot draw this diagram, as it has too many long wires: export to .dot or .mmd"
+            )
+
+
+@lru_cache(maxsize=32)
+def _lattice(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Edges in CSR form: back, forth and layer change from each node; then a common start."""
+    node = np.arange(2 * height * width, dtype=np.int32).reshape(2, height, width)
+    to = np.stack([node, node, node[::-1]], axis=-1)
+    to[0, :, 1:, 0], to[0, :, :-1, 1] = node[0, :, :-1], node[0, :, 1:]
+    to[1, 1:, :, 0], to[1, :-1, :, 1] = node[1, :-1], node[1, 1:]
+    return to.ravel(), np.arange(0, to.size + 1, 3, dtype=np.int32)
+
+
+def _lines(sizes: list[int], tracks: int, across: float) -> tuple[list[int], np.ndarray]:
+    """The first line of each column or row, and the length of every line."""
+    channel = [2.0 / tracks] * tracks
+    starts, lengths = [], list(channel)
+    for size in sizes:
+        starts.append(len(lengths))
+        lengths += [across / size] * size + channel
+    return starts, np.array(lengths)
+
+
+class _Router:
+    def __init__(self, sketch: Sketch, cells: list[Cell], room: int, budget: _Budget) -> None:
+        self.sketch, self.cells, self.budget = sketch, cells, budget
+        self.routes: dict[int, Route] = {}
+        self.inputs = Counter(part for net in sketch.nets for part, _ in net.sinks)
+        outputs = Counter(net.source[0] for net in sketch.nets)
+        repeated = any(group.like is not None for group in sketch.groups)
+        tracks = 3 + 2 ** (room + 1) + 2 * repeated
+        self.margin = (20 if len(cells) < 80 else 10) * (
+            1 + room
+        )  # lines searched around a connection
+        heights = [5] * max(cell.row + cell.rows for cell in cells)
+        for i, cell in enumerate(cells):
+            most = -(-max(self.inputs[i], outputs[i]) // cell.rows)
+            for row in range(cell.row, cell.row + cell.rows):
+                heights[row] = max(heights[row], (most + 2 * room + 1) | 1)
+        xs, self.dx = _lines([_SPAN] * (max(cell.column for cell in cells) + 1), tracks, 3.0)
+        ys, self.dy = _lines(heights, tracks, 2.0)
+
+        def box(left: int, right: int, top: int, bottom: int) -> tuple[int, int, int, int]:
+            return xs[left], xs[right] + _SPAN - 1, ys[top], ys[bottom] + heights[bottom] - 1
+
+        self.solid = [box(c.column, c.column, c.row, c.row + c.rows - 1) for c in cells]
+        self.boxes: list[Box] = list(self.solid)
+        budget.spend(4 * len(self.dx) * len(self.dy))
+        self.owner = np.full((2, len(self.dy), len(self.dx)), _FREE, dtype=np.int32)
+        self.group = np.full(self.owner.shape[1:], _FREE, dtype=np.int32)
+        # Wires keep to the middle of a channel, which leaves room on both sides for later ones.
+        self.toll = np.zeros(self.owner.shape)
+        for start in [0, *(x + _SPAN for x in xs)]:
+            self.toll[1, :, start : start + tracks] = _off_centre(tracks)
+        for start in [0, *(y + h for y, h in zip(ys, heights, strict=True))]:
+            self.toll[0, start : start + tracks] = _off_centre(tracks)[:, None]
+        for left, right, top, bottom in self.solid:
+            self.owner[:, top : bottom + 1, left : right + 1] = _SOLID
+        self.group_boxes: list[Box] = []
+        for g, cell_box in enumerate(group_boxes(sketch, cells)):
+            left, right, top, bottom = box(*cell_box)
+            m = tracks // 2 - repeated  # the other tracks are for the wires they all share
+            self.group[top - m : bottom + m + 1, left - m : right + m + 1] = g
+            m_ = m + 0.6
+            self.group_boxes.append((left - m_, right + m_, top - m_, bottom + m_))
+        self.kept = np.full(self.owner.shape, _FREE, dtype=np.int32)
+        self.choices: dict[tuple[Port, bool], list[tuple[Pin, float]]] = {}
+        for n, net in enumerate(sketch.nets):
+            for port, out in [(net.source, True), *((sink, False) for sink in net.sinks)]:
+                far = net.sinks[0][0] if out else net.source[0]
+                pins = self.choices[port, out] = self._pins(port, out, outputs[port[0]], far)
+                if len(pins) == 1:
+                    self.kept[pins[0][0].node] = n
+
+    def _pins(self, port: Port, out: bool, outputs: int, far: int) -> list[tuple[Pin, float]]:
+        """Where this port may be drawn, each place with its cost. Its wire joins part `far`."""
+        part, facing = self.sketch.parts[port[0]], self.cells[port[0]].facing
+        left, right, top, bottom = self.solid[port[0]]
+        shape, x, y = part.look.shape, (left + right) // 2, (top + bottom) // 2
+        ports = part.outputs if out else part.inputs
+        count = outputs if out else self.inputs[port[0]]
+        source = part.is_hub
+        front = facing if out else -facing
+        rows = range(top, bottom + 1) if shape in ("box", "bar") else range(y, y + 1)
+        if self.cells[port[0]].rows > 1:  # of a long bar, only the stretch that faces `far`
+            level = min(max(self.solid[far][2], top), bottom)
+            reach = self.margin + len(rows) * (not top <= self.solid[far][2] <= bottom) * (not out)
+            rows = range(max(top, level - reach), min(bottom, level + reach) + 1)
+        # With nothing else to decide it, ports keep their order from the top.
+        lean = 0.02 * (ports.index(port[1]) - (len(ports) - 1) / 2) / len(ports) if count > 1 else 0
+        pull = 0.0 if self.cells[port[0]].rows > 1 else 0.25 if count > 1 else 0.8
+        pins = [
+            (
+                Pin(port, (right if side > 0 else left, row), 0, side),
+                pull * abs(row - y) + 1 - lean * (row - y) / len(rows) * 5 + 2.0 * (side != front),
+            )
+            for side in ((front, -front) if source else (front,))
+            for row in rows
+        ]
+        if shape == "box" or (shape in ("circle", "end") and not out):
+            if shape != "box":
+                toll = 0.0
+            elif out:
+                toll = exit_toll(part)
+            else:  # the main input belongs at the back
+                toll = SIDE_ENTRY + (9 if count == 1 else 3 * (port[1] == ports[0]))
+            pins += [
+                (Pin(port, (column, edge), 1, side), 1 + toll + 0.5 * abs(column - x))
+                for edge, side in ((top, -1), (bottom, 1))
+                for column in (range(left + 1, right) if shape == "box" and not out else (x,))
+            ]
+        return pins
+
+    def route_all(self) -> bool:
+        def span(n: int) -> int:
+            net = self.sketch.nets[n]
+            a = self.cells[net.source[0]]
+            ends = (self.cells[part] for part, _ in net.sinks)
+            return sum(abs(a.column - b.column) + 2 * abs(a.row - b.row) for b in ends)
+
+        waiting = sorted(range(len(self.sketch.nets)), key=span, reverse=True)
+        failures: Counter[int] = Counter()
+        while waiting:
+            n = waiting.pop()
+            if self._lay(n):
+                continue
+            failures[n] += 1
+            if failures[n] > 3:
+                return False
+            # Its pins are walled in: lift the nets around its parts, and let it go first.
+            net, near, reach = self.sketch.nets[n], {n}, failures[n]
+            for part, _ in (net.source, *net.sinks):
+                left, right, top, bottom = self.solid[part]
+                ring = self.owner[
+                    :, top - reach : bottom + reach + 1, left - reach : right + reach + 1
+                ]
+                near |= set(ring[ring >= 0].tolist())
+            for other in near & self.routes.keys():
+                self._lift(other)
+            waiting += [*sorted(near - {n}), n]
+        return True
+
+    def improve(self, turn: int) -> None:
+        """Lay nets again, alone and in pairs that cross or share a part; keep what is better."""
+        nets = self.sketch.nets
+        across, down = self.owner[:, self.crossings()].tolist()
+        pairs = {(min(pair), max(pair)) for pair in zip(across, down, strict=True)}
+        if turn:
+            bent = [n for n, r in self.routes.items() if any(len(b) > 2 for b in r.branches)]
+            ends = [{part for part, _ in net.sinks} for net in nets]
+            pairs |= {
+                (min(n, m), max(n, m))
+                for n in bent
+                for m in range(len(nets))
+                if n != m and (ends[n] & ends[m] or nets[n].source[0] == nets[m].source[0])
+            }
+        lifts = [order for pair in sorted(pairs) for order in (pair, pair[::-1])]
+        cost = self.cost()
+        for lift in [*lifts, *((n,) for n in range(len(nets)))]:
+            old = [self._lift(n) for n in lift]
+            if all(self._lay(n, turn % 2 == 0) for n in lift) and self.cost() < cost - 1e-6:
+                cost = self.cost()
+                continue
+            for n in lift:
+                if n in self.routes:
+                    self._lift(n)
+            for n, before in zip(lift, old, strict=True):
+                self.routes[n] = before
+                self.owner[tuple(before.nodes.T)] = n
+
+    def cost(self) -> float:
+        return sum(r.cost for r in self.routes.values()) + CROSSING * int(self.crossings().sum())
+
+    def crossings(self) -> np.ndarray:
+        return (self.owner.min(0) >= 0) & (self.owner[0] != self.owner[1])
+
+    def _lift(self, n: int) -> Route:
+        old = self.routes.pop(n)
+        self.owner[tuple(old.nodes.T)] = _FREE
+        return old
+
+    def _lay(self, n: int, farthest_first: bool = False) -> bool:
+        net = self.sketch.nets[n]
+        here = self.cells[net.source[0]]
+
+        def distance(sink: Port) -> int:
+            cell = self.cells[sink[0]]
+            return abs(cell.column - here.column) + abs(cell.row - here.row)
+
+        groups = [self.sketch.parts[part].group for part, _ in (net.source, *net.sinks)]
+        allowed = np.zeros(len(self.sketch.groups) + 1, dtype=bool)  # the last is for no group
+        allowed[[_FREE if g is None else g for g in groups]] = True
+        allowed[_FREE] |= len(set(groups)) > 1
+        for sink in sorted(net.sinks, key=distance, reverse=farthest_first):
+            if not self._connect(n, sink, allowed):
+                return False
+        return True
+
+    def _connect(self, n: int, sink: Port, allowed: np.ndarray) -> bool:
+        """Join one sink to the net's tree, or to its source, by the cheapest path."""
+        tree, source = self.routes.get(n), self.sketch.nets[n].source
+        used = set() if tree is None else {pin.node for pin in (tree.source, *tree.sinks)}
+        if tree is None and sink[0] == source[0]:  # a block wired to itself needs two pins
+            used = {pin.node for pin, _ in self.choices[source, True]}
+        ends = [(pin, toll) for pin, toll in self.choices[sink, False] if pin.node not in used]
+        if not ends:
+            return False
+        goals = np.array([pin.node for pin, _ in ends])
+        if tree is None:
+            starts = np.array([pin.node for pin, _ in self.choices[source, True]])
+            tolls = np.array([toll for _, toll in self.choices[source, True]])
+        else:
+            # Branch off at right angles, wherever no other net crosses.
+            starts = tree.nodes ^ np.array([1, 0, 0])
+            crossed = self.owner[tuple(starts.T)]
+            onward = tree.nodes[crossed == n]  # straight on from a corner, which looks better
+            starts = np.concatenate([onward, starts[crossed == _FREE]])
+            tolls = _JUNCTION - 1.0 * (np.arange(len(starts)) < len(onward))
+            if not len(starts):
+                return False
+
+        # Search a window around the closest start and goal.
+        apart = np.abs(starts[:, None, 1:] - goals[None, :, 1:]).sum(2)
+        s, g = np.unravel_index(apart.argmin(), apart.shape)
+        low = np.maximum(np.minimum(starts[s, 1:], goals[g, 1:]) - self.margin, 0)
+        high = np.maximum(starts[s, 1:], goals[g, 1:]) + self.margin + 1
+        ys, xs = slice(low[0], high[0]), slice(low[1], high[1])
+        owner, kept = self.owner[:, ys, xs], self.kept[:, ys, xs]
+        shape = owner.shape
+        self.budget.spend(owner.size)
+        closed = ((owner != _FREE) & (owner != n)) | ((kept != _FREE) & (kept != n))
+        plain = self.toll[:, ys, xs] + _TRESPASS * ~allowed[self.group[ys, xs]]
+        if allowed[_FREE]:  # a wire between groups runs up and down outside them
+            plain[1] += (1.0 if allowed.sum() > 2 else 0.2) * (self.group[ys, xs] != _FREE)
+        plain[0] += self.dx[xs]
+        plain[1] += self.dy[ys, None]
+        crossing = CROSSING * ((owner >= 0) & (owner != n))[::-1]
+        enter = np.where(closed, np.inf, plain + crossing).ravel()
+        to, first = _lattice(*shape[1:])
+        weights = np.where(owner.ravel() == n, np.inf, enter)[to].reshape(*shape, 3)
+        weights[..., 2] += BEND
+        # Feedback returns underneath: running left costs more above both ends.
+        above = max(min(self.solid[source[0]][2], self.solid[sink[0]][2]) - low[0], 0)
+        weights[0, :above, :, 0] += 1.2 * self.dx[xs]
+
+        def within(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            local = nodes - (0, *low)
+            keep = np.flatnonzero(((local >= 0) & (local < shape)).all(1))
+            return keep, np.ravel_multi_index(tuple(local[keep].T), shape)
+
+        start_kept, start = within(starts)
+        goal_kept, goal = within(goals)
+        origin = owner.size
+        graph = csr_matrix(
+            (
+                np.concatenate([weights.ravel(), tolls[start_kept] + enter[start]]),
+                np.concatenate([to, start], dtype=np.int32),
+                np.append(first, np.int32(len(to) + len(start))),
+            ),
+            shape=(origin + 1, origin + 1),
+        )
+        reach, before = dijkstra(graph, indices=origin, return_predecessors=True)
+        totals = np.round(reach[goal] + [ends[k][1] for k in goal_kept], 6)
+        choice = int(totals.argmin())
+        if not np.isfinite(totals[choice]):
+            return False
+        flat = [int(goal[choice])]
+        while before[flat[-1]] != origin:
+            flat.append(int(before[flat[-1]]))
+        path = np.transpose(np.unravel_index(flat[::-1], shape)) + np.array([0, *low])
+        nodes: list[Node] = [(layer, y, x) for layer, y, x in path.tolist()]
+
+        points = [(x, y) for _, y, x in nodes]
+        if tree is None:
+            pin = next(pin for pin, _ in self.choices[source, True] if pin.node == nodes[0])
+            tree = self.routes[n] = Route(pin)
+            points.insert(0, pin.point)
+        end = ends[goal_kept[choice]][0]
+        tree.sinks.append(end)
+        tree.branches.append(_corners([*points, end.point]))
+        tree.nodes = np.concatenate([tree.nodes, path])
+        tree.cost += float(totals[choice] - crossing.ravel()[flat].sum())
+        self.owner[tuple(path.T)] = n
+        return True
+
+
+def _off_centre(tracks: int) -> np.ndarray:
+    return 0.004 * np.abs(np.arange(tracks) - tracks // 2)
+
+
+def _corners(points: list[Point]) -> list[Point]:
+    points = [point for point, _ in itertools.groupby(points)]
+    triples = zip(points, points[1:], points[2:], strict=False)
+    return [points[0], *(b for a, b, c in triples if a[0] != c[0] and a[1] != c[1]), points[-1]]

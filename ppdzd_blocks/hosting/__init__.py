@@ -1,0 +1,1 @@
+"""Running in bdsim's interpreter, and our blocks inside plain bdsim."""

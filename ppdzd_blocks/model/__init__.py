@@ -1,0 +1,1 @@
+"""What users build with: blocks, kernels and diagrams, and what makes them bdsim objects."""

@@ -1,0 +1,134 @@
+"""The base class of every block."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ppdzd_blocks.model.native import NativeBlock
+from ppdzd_blocks.model.signals import SignalInfo
+from ppdzd_blocks.model.timing import Timing
+from ppdzd_blocks.support.checks import Array
+
+
+@dataclass(frozen=True)
+class View:
+    """From `Block.setup`: this output is part of an input or a state, and needs no call."""
+
+    of: str
+    start: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """What a block may know about the run that is about to start.
+
+    Attributes:
+        name: The block's name in the diagram.
+        widths: The width of each port.
+        wired: The inputs that have a wire.
+        constants: The value of each input that never changes. An unwired one is zero.
+        seed: An integer below 2**53 that depends only on the run's seed and the block's name.
+        T: The length of the run in seconds, or None if it is not known.
+    """
+
+    name: str
+    widths: Mapping[str, int]
+    wired: frozenset[str] = frozenset()
+    constants: Mapping[str, Array] = field(default_factory=dict)
+    seed: int = 0
+    T: float | None = None
+
+
+class Block(NativeBlock):
+    """Subclass this to make a block. It is a bdsim block too.
+
+    Declare the ports, and write up to three kernels:
+
+    - `evaluate` fills the outputs. The inputs that it names are the block's feedthrough. Leave it
+      out if the only output is the only state.
+    - `derivative` fills `d_state` (`d_<name>` for each of `states`) in a continuous block.
+    - `update` changes the states in place at the end of each `period` in a clocked block. It sees
+      the inputs as they were last evaluated in that period.
+
+    A kernel is a plain method, or a static function marked `@kernel`, which is compiled. It asks
+    for what it needs by the names of its arguments:
+
+    - a port, a state, a key of the dict from `setup`, or else an attribute of the block, each as a
+      flat float64 array to read or write in place;
+    - `joined`, all the inputs end to end;
+    - the numbers `t` (time), `dt` (this step's length) and `t_mid` (its middle: compute whatever
+      jumps from this, and every stage of a step sees the same side of the jump).
+
+    It returns None or 0, or a positive status that fails the run with the text from `explain`.
+    Each run works on a shallow copy of the block, so what it sets on `self` lasts for that run.
+
+    Attributes:
+        inputs: Each input's name and width. A width is a number, or a symbol such as "n" that
+            stands for the same inferred width wherever this block uses it.
+        outputs: The same for outputs. A width that nothing fixes is 1.
+        optional: Inputs that may stay unwired. They read as zeros.
+        states: The names of the state arrays. They start as `setup` says, or at zero with the
+            width of the first output.
+        memory: The names of other arrays that carry a value from one evaluation to the next.
+        period: A clocked block's period in seconds.
+        pure: Whether the outputs depend on the inputs alone and a call has no effect, so that
+            constant inputs can be evaluated once, before the run.
+    """
+
+    inputs: Mapping[str, int | str] = {}
+    outputs: Mapping[str, int | str] = {}
+    optional: tuple[str, ...] = ()
+    states: tuple[str, ...] = ("state",)
+    memory: tuple[str, ...] = ()
+    period: float | None = None
+    pure: bool = False
+
+    evaluate: Any = None
+    derivative: Any = None
+    update: Any = None
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        """The widths that ports must have, given those known so far.
+
+        Override it when symbols cannot say it, and leave out what does not follow yet.
+        """
+        ports = {**self.inputs, **self.outputs}
+        symbols: dict[int | str, int] = {}
+        for port, width in ports.items():
+            if not isinstance(width, str):
+                symbols[width] = int(width)
+            elif port in known:
+                symbols.setdefault(width, known[port])
+        return {port: symbols[width] for port, width in ports.items() if width in symbols}
+
+    def setup(self, run: Setup) -> Mapping[str, ArrayLike | View]:
+        """The arrays for one run, by name: initial states, parameters and scratch.
+
+        A value under an output's name makes that output constant, and the kernels leave it alone.
+        Raise `DiagramError` for whatever is wrong. This also runs when a diagram is only checked,
+        so it must never call a plant.
+        """
+        return {}
+
+    def timing(self, run: Setup) -> Timing:
+        """When the outputs jump, and how long a step may be."""
+        return Timing()
+
+    def teardown(self) -> None:
+        """Release what the kernels have opened. Called when a run ends, however it ends."""
+
+    def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
+        """The cause and the remedy, for a status that a kernel returned."""
+        return f"it returned status {status}"
+
+    def describe(self, port: str, run: Setup) -> SignalInfo:
+        """The unit, channel names and limits of an output."""
+        return SignalInfo()
+
+    def icon(self) -> str | Array | None:
+        """What is drawn in the block: mathtext without `$`, or (k, 2) points in the unit square."""
+        return None

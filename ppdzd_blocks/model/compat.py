@@ -1,0 +1,124 @@
+"""The few things that we need from bdsim and that it has no public way to do."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import types
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn, TypeVar
+
+import bdsim
+import bdsim.blocks
+from bdsim.connect import Plug, Port
+
+from ppdzd_blocks.support.errors import DiagramError
+
+B = TypeVar("B", bound=bdsim.Block)
+
+
+class Runtime:
+    """Stands in for `BDSim`, which parses argv, prints, and fixes the process's block library."""
+
+    options = None
+
+    def __init__(self, blockdiagram: Callable[..., bdsim.BlockDiagram]) -> None:
+        self.blockdiagram = blockdiagram
+
+    def DEBUG(self, *args: Any) -> None:
+        """bdsim's trace hook, which stays silent."""
+
+
+class PreparedDiagram(bdsim.BlockDiagram):
+    """A plain diagram whose blocks are already bound to a run, and which prints nothing."""
+
+    def __init__(self, name: str | None = None) -> None:
+        super().__init__(name)
+        self.runtime = Runtime(PreparedDiagram)
+
+    def _handle_block_runtime_error(self, err: Exception) -> NoReturn:
+        raise err  # bdsim would print it, and raise only "Fatal failure"
+
+
+class Filler(bdsim.blocks.Constant):
+    """A zero on an optional input, since bdsim's `compile` wants every input wired."""
+
+
+def fill_input(block: bdsim.Block, port: int) -> None:
+    diagram = owner(block)
+    bdsim.BlockDiagram.connect(diagram, Filler(0.0, bd=diagram)[0], block[port])
+
+
+def interval_middle(simstate: Any) -> float | None:
+    """The middle of the stretch between two events that `BDSim.run` is integrating."""
+    begin, end = simstate._event_probe_interval_start, simstate._event_probe_interval_end
+    return None if begin is None or end is None else (begin + end) / 2
+
+
+def bind_factories(cls: type[bdsim.BlockDiagram]) -> None:
+    """Give a diagram class `GAIN`, `SUM` and the other stock blocks."""
+
+    def factory(kind: type[bdsim.Block]) -> Callable[..., bdsim.Block]:
+        def create(self: bdsim.BlockDiagram, *args: Any, **kwargs: Any) -> bdsim.Block:
+            return kind(*args, bd=self, **kwargs)
+
+        create.__doc__ = kind.__doc__
+        return create
+
+    for name, kind in inspect.getmembers(bdsim.blocks, inspect.isclass):
+        if issubclass(kind, bdsim.Block) and is_stock(kind):
+            setattr(cls, name.upper(), factory(kind))
+
+
+def is_stock(kind: type) -> bool:
+    """Whether bdsim itself defines this class."""
+    return kind.__module__.startswith("bdsim.blocks.")
+
+
+def owner(block: bdsim.Block) -> Any:
+    """The diagram that the block is in, or None."""
+    if "_name" not in vars(block):
+        raise DiagramError(
+            f"{type(block).__name__} is not initialised: call super().__init__() in its __init__"
+        )
+    return block._bd
+
+
+def set_owner(block: bdsim.Block, diagram: bdsim.BlockDiagram | None) -> None:
+    block._bd = diagram
+
+
+def set_name(block: bdsim.Block, name: str | None) -> None:
+    """Name a block as typed. bdsim's own setter drops `$`, `\\` and braces."""
+    block._name = block._name_tex = name
+
+
+def detached(block: B) -> B:
+    """A shallow copy that is in no diagram. A deep one would clone the user's plant."""
+    twin = copy.copy(block)
+    set_owner(twin, None)
+    for name, value in vars(block).items():
+        if type(value) is types.MethodType and value.__self__ is block:
+            vars(twin)[name] = types.MethodType(value.__func__, twin)
+    return twin
+
+
+def clock_of(block: bdsim.Block) -> Any:
+    return block._clock
+
+
+def port_names(block: bdsim.Block) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names of the inputs and of the outputs. Unnamed ports go by their numbers."""
+    return (
+        tuple(block._inport_names or map(str, range(block.nin))),
+        tuple(block._outport_names or map(str, range(block.nout))),
+    )
+
+
+def stray_wires(block: bdsim.Block) -> Iterator[str]:
+    """Attributes that were assigned a signal, as in `plant.typo = source`, which makes no wire."""
+    for name, value in vars(block).items():
+        if isinstance(value, Port) and not name.startswith("_"):
+            source: Any = value.block if isinstance(value, Plug) else value
+            if source._bd is block._bd:
+                yield name

@@ -1,0 +1,131 @@
+"""What makes one of our blocks a bdsim block."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import bdsim
+from bdsim.connect import Plug
+
+from ppdzd_blocks.model import compat
+from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.support.errors import DiagramError, choices
+
+if TYPE_CHECKING:
+    from ppdzd_blocks.hosting.binding import Binding
+
+RESERVED = ("t", "dt", "t_mid", "joined")
+
+
+class NamedPlug(Plug):
+    """`block.port`. Unlike bdsim's plug, it knows whether it is an input or an output."""
+
+    def __init__(self, block: bdsim.Block, port: int, name: str, is_output: bool) -> None:
+        super().__init__(block, port)
+        self.name = name
+        self.is_output = is_output
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        raise DiagramError(
+            f"cannot index the port {self.block.name}.{self.name}: "
+            f"wire it through a Select({index!r}) block to pick channels"
+        )
+
+
+class UnknownPort(DiagramError, AttributeError):
+    """`block.typo`: a wiring mistake, and an AttributeError so that `hasattr` works."""
+
+
+class NativeBlock(bdsim.Block):
+    """Gives bdsim the ports, and an `output`, `deriv` and `next` that call the block's kernels."""
+
+    inputs: Mapping[str, int | str]
+    outputs: Mapping[str, int | str]
+    optional: tuple[str, ...]
+    _binding: Binding | None = None
+
+    def __init__(self, **options: Any) -> None:
+        ports = [*self.inputs, *self.outputs]
+        for port in ports:
+            taken = port in RESERVED or port in vars(self) or hasattr(type(self), port)
+            if taken or (port in self.inputs and port in self.outputs):
+                raise DiagramError(
+                    f"{type(self).__name__} cannot have a port called {port!r}, "
+                    "which already names something else: rename the port"
+                )
+        super().__init__(
+            nin=len(self.inputs),
+            nout=len(self.outputs),
+            inames=list(self.inputs),
+            onames=list(self.outputs),
+            **options,
+        )
+
+    def __getattr__(self, name: str) -> NamedPlug:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        for ports, is_output in ((self.outputs, True), (self.inputs, False)):
+            if name in ports:
+                return NamedPlug(self, list(ports).index(name), name, is_output)
+        raise UnknownPort(
+            f"{vars(self).get('_name') or type(self).__name__} has no port or attribute "
+            f"{name!r}: {choices(name, [*self.inputs, *self.outputs])}"
+        )
+
+    @property
+    def blockclass(self) -> str:
+        if self.derivative is not None:
+            return "continuous"
+        if self.update is not None:
+            return "sampled"
+        return "sink" if not self.outputs else "function" if self.inputs else "source"
+
+    @property
+    def hasstate(self) -> bool:
+        return self.blockclass in ("continuous", "sampled")
+
+    @property
+    def feedthrough(self) -> bool:
+        return self._bound().feedthrough
+
+    def compile(self) -> None:
+        super().compile()
+        if isinstance(self.bd, compat.PreparedDiagram):
+            return
+        wired = {wire.end.port for wire in self.bd.wirelist if wire.end.block is self}
+        for index, port in enumerate(self.inputs):
+            if port in self.optional and index not in wired:
+                compat.fill_input(self, index)
+
+    def check(self) -> None:
+        self._host(None)
+
+    def start(self, simstate: Any) -> None:
+        self._host(simstate)
+
+    def _host(self, simstate: Any) -> None:
+        """Under `BDSim`, the first of our blocks prepares them all."""
+        from ppdzd_blocks.hosting import hosted
+
+        if isinstance(self.bd, compat.PreparedDiagram):
+            return
+        if self is next(block for block in self.bd.blocklist if isinstance(block, NativeBlock)):
+            hosted.prepare(self.bd, simstate)
+
+    def getstate0(self) -> Array:
+        return self._bound().start.copy()
+
+    def output(self, t: float, u: Sequence[Any], x: Array | None) -> list[Array]:
+        return self._bound().output(t, u, x)
+
+    def deriv(self, t: float, u: Sequence[Any], x: Array) -> Array:
+        return self._bound().deriv(t, u, x)
+
+    def next(self, t: float, u: Sequence[Any], x: Array) -> Array:
+        return self._bound().next(t, u, x)
+
+    def _bound(self) -> Binding:
+        if self._binding is None:
+            raise DiagramError(f"{self.name} is not ready to run: compile its diagram first")
+        return self._binding

@@ -1,0 +1,1 @@
+"""Scope plots of a result."""

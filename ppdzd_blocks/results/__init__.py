@@ -1,0 +1,1 @@
+"""What a run recorded: its file, its exports and its measures."""

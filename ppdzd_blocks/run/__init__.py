@@ -1,0 +1,1 @@
+"""Running a diagram: once, in pieces, or over many cases."""

@@ -1,0 +1,195 @@
+"""Compiled forms of bdsim's blocks without state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.model.block import Setup, View
+from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.stock.form import StockForm, broadcast, no_matrices
+from ppdzd_blocks.support.checks import Array, fit, vector
+from ppdzd_blocks.support.errors import DiagramError
+
+
+class Gain(StockForm):
+    """As in bdsim, an ndarray times a vector is a matrix product, and all else is elementwise."""
+
+    pure = True
+
+    def __init__(self, original: Any) -> None:
+        super().__init__(original)
+        self._gain = vector("K", np.ravel(original.K))
+        self._matrix = None
+        if isinstance(original.K, np.ndarray) and original.K.ndim > 0:
+            transposed = original.K.ndim == 2 and not original.premul
+            self._matrix = np.atleast_2d(original.K.T if transposed else original.K)
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        if self._matrix is None:
+            return broadcast(known, ["u"], self._gain.size)
+        rows, columns = self._matrix.shape
+        if min(rows, columns) > 1:
+            return {"u": columns, "y": rows}
+        if "u" not in known:
+            return {}
+        return {"y": self._gain.size} if known["u"] == 1 else {"u": columns, "y": rows}
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        if self._matrix is not None and run.widths["u"] != 1:
+            return {"gain": self._matrix}
+        return {"gain": fit("K", self._gain, run.widths["y"])}
+
+    @staticmethod
+    @kernel
+    def evaluate(u: Array, gain: Array, y: Array) -> None:
+        if gain.size == u.size * y.size:
+            for i in range(y.size):
+                total = 0.0
+                for j in range(u.size):
+                    total += gain[i * u.size + j] * u[j]
+                y[i] = total
+        else:
+            for i in range(y.size):
+                y[i] = gain[i] * u[i]
+
+
+class Sum(StockForm):
+    pure = True
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        return broadcast(known, list(self.inputs))
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        signs = [1 if sign == "+" else -1 for sign in self._original.signs]
+        return {"signs": signs, "sizes": [run.widths[port] for port in self.inputs]}
+
+    @staticmethod
+    @kernel
+    def evaluate(joined: Array, signs: Array, sizes: Array, y: Array) -> None:
+        for i in range(y.size):
+            total, start = 0.0, 0
+            for k in range(signs.size):
+                total += signs[k] * joined[start if sizes[k] == 1 else start + i]
+                start += int(sizes[k])
+            y[i] = total
+
+
+class Prod(StockForm):
+    """As in bdsim, two vectors make a dot product."""
+
+    pure = True
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        if any(port not in known for port in self.inputs):
+            return {}
+        width = 1
+        for port, operation in zip(self.inputs, self._original.ops, strict=True):
+            if known[port] == 1:
+                continue
+            if operation == "/":
+                raise DiagramError("PROD cannot divide by a vector: use a FUNCTION block")
+            if width not in (1, known[port]):
+                return {port: width, "y": 1}
+            width = known[port] if width == 1 else 1
+        return {"y": width}
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        sizes = [run.widths[port] for port in self.inputs]
+        divides = [operation == "/" for operation in self._original.ops]
+        return {"divides": divides, "sizes": sizes, "so_far": np.zeros(max(1, *sizes))}
+
+    @staticmethod
+    @kernel
+    def evaluate(joined: Array, divides: Array, sizes: Array, so_far: Array, y: Array) -> None:
+        so_far[0] = 1.0
+        width, start = 1, 0
+        for k in range(sizes.size):
+            size = int(sizes[k])
+            if size == 1:
+                for i in range(width):
+                    factor = joined[start]
+                    so_far[i] = so_far[i] / factor if divides[k] else so_far[i] * factor
+            elif width == 1:
+                scale, width = so_far[0], size
+                for i in range(size):
+                    so_far[i] = scale * joined[start + i]
+            else:
+                total = 0.0
+                for i in range(size):
+                    total += so_far[i] * joined[start + i]
+                so_far[0], width = total, 1
+            start += size
+        for i in range(y.size):
+            y[i] = so_far[i]
+
+
+class Clip(StockForm):
+    pure = True
+
+    def __init__(self, original: Any) -> None:
+        super().__init__(original)
+        if max(np.ndim(original.min), np.ndim(original.max)) > 1:
+            raise no_matrices("its limits are matrices")
+        self._low = vector("min", original.min, infinite=True)
+        self._high = vector("max", original.max, infinite=True)
+        width = max(self._low.size, self._high.size)
+        self.inputs = {"u": width if width > 1 else "n"}
+        self.outputs = {"y": self.inputs["u"]}
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        width = run.widths["y"]
+        return {"low": fit("min", self._low, width), "high": fit("max", self._high, width)}
+
+    @staticmethod
+    @kernel
+    def evaluate(u: Array, low: Array, high: Array, y: Array) -> None:
+        for i in range(y.size):
+            raised = low[i] if u[i] < low[i] else u[i]
+            y[i] = high[i] if raised > high[i] else raised
+
+
+class Mux(StockForm):
+    pure = True
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        return joined_widths(known, list(self.inputs))
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        return {"y": View("joined")}
+
+    @staticmethod
+    @kernel
+    def evaluate(joined: Array, y: Array) -> None:
+        for i in range(y.size):
+            y[i] = joined[i]
+
+
+class DeMux(StockForm):
+    def __init__(self, original: Any) -> None:
+        super().__init__(original)
+        self.inputs = {"u": original.nout}
+        self.outputs = dict.fromkeys(self.outputs, 1)
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        if "u" in run.constants:
+            return dict(zip(self.outputs, run.constants["u"], strict=True))
+        return {port: View("u", i) for i, port in enumerate(self.outputs)}
+
+    @staticmethod
+    @kernel
+    def evaluate(u: Array) -> None:
+        """Every output is a view; naming `u` here declares the feedthrough."""
+
+
+def joined_widths(known: Mapping[str, int], inputs: list[str]) -> dict[str, int]:
+    """Widths for a block whose output `y` is its inputs end to end."""
+    unknown = [port for port in inputs if port not in known]
+    total = sum(known.get(port, 0) for port in inputs)
+    if not unknown:
+        return {"y": total}
+    if len(unknown) == 1 and known.get("y", -1) >= total:
+        return {unknown[0]: known["y"] - total}
+    return {}

@@ -1,0 +1,63 @@
+"""Decide what runs for a bdsim block: a compiled form, a callback, or a refusal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import bdsim
+from bdsim import blocks as bd
+
+from ppdzd_blocks.model import compat
+from ppdzd_blocks.model.block import Block
+from ppdzd_blocks.stock import dynamics as stock_dynamics
+from ppdzd_blocks.stock import functions as stock_functions
+from ppdzd_blocks.stock import sources as stock_sources
+from ppdzd_blocks.stock.foreign import Foreign
+from ppdzd_blocks.stock.form import StockForm
+from ppdzd_blocks.support.errors import DiagramError
+
+# By exact type, so that a subclass's overrides are never lost.
+COMPILED: dict[type, Callable[[Any], Block]] = {
+    bd.Constant: stock_sources.Constant,
+    bd.Time: stock_sources.Time,
+    bd.Step: stock_sources.Step,
+    bd.Ramp: stock_sources.Ramp,
+    bd.WaveForm: stock_sources.WaveForm,
+    bd.Gain: stock_functions.Gain,
+    bd.Sum: stock_functions.Sum,
+    bd.Prod: stock_functions.Prod,
+    bd.Clip: stock_functions.Clip,
+    bd.Mux: stock_functions.Mux,
+    bd.DeMux: stock_functions.DeMux,
+    bd.Integrator: stock_dynamics.Integrator,
+    bd.LTI_SS: stock_dynamics.StateSpace,
+    bd.LTI_SISO: stock_dynamics.StateSpace,
+    bd.ZOH: stock_dynamics.Hold,
+}
+WATCHERS = (bd.Scope, bd.ScopeXY, bd.ScopeXY1, bd.Watch, bd.Null)
+
+
+def lower(block: bdsim.Block) -> Block:
+    """The block in the form that the scheduler and the engine know. It serves one run."""
+    if isinstance(block, Block):
+        return compat.detached(block)
+    if type(block) in WATCHERS:
+        return StockForm(block)
+    if block.nout == 0:
+        raise DiagramError(
+            "only SCOPE, SCOPEXY, WATCH and NULL sinks are supported. "
+            "Name the signal and read it from the result instead"
+        )
+    if isinstance(block, bd.State | bd.State_S | bd.InPort):
+        raise DiagramError("it takes its value from no wire. Wire the signals themselves instead")
+    if isinstance(block, bd.Switch) and block.threshold is None:
+        raise DiagramError(
+            "without a threshold it tells integers from floats, and wires here carry only "
+            "floats. Give it one, such as threshold=0.5 for a 0/1 signal"
+        )
+    if isinstance(block, bd.Integrator) and block.enable:
+        raise DiagramError("enable=True needs a variable-step solver. Use INTEGRATOR_S(enable=...)")
+    if type(block) is bd.Sum and block.mode is not None:
+        return Foreign(block)
+    return COMPILED.get(type(block), Foreign)(block)

@@ -1,0 +1,1 @@
+"""Errors, checks of arguments, atomic files and the version."""

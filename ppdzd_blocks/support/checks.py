@@ -1,0 +1,75 @@
+"""Turn what users pass into float64, or say what is wrong with it."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ppdzd_blocks.support.errors import DiagramError
+
+Array = NDArray[np.float64]
+
+
+def show(value: Any) -> str:
+    """A number or a vector as it appears in a message."""
+    flat = np.ravel(value)
+    text = ", ".join(f"{v:.10g}" for v in flat[:12]) + (", ..." if flat.size > 12 else "")
+    return text if flat.size == 1 else f"[{text}]"
+
+
+def vector(name: str, value: Any, *, infinite: bool = False) -> Array:
+    """A read-only float64 copy of a number or a flat sequence of numbers."""
+    try:
+        if value is None or np.asarray(value).dtype.kind not in "biufO":
+            raise TypeError
+        array = np.array(value, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError):
+        raise DiagramError(f"{name} must be a number or a list of numbers, not {value!r}") from None
+    if array.ndim > 1:
+        raise DiagramError(f"{name} has shape {array.shape}: give a number or a flat list")
+    if np.isnan(array).any() if infinite else not np.isfinite(array).all():
+        raise DiagramError(f"{name} is {show(array)}: give finite numbers")
+    array.flags.writeable = False
+    return array
+
+
+def positive(name: str, value: Any, *, zero: bool = False) -> Array:
+    """Like `vector`, with every entry above zero (or, with `zero`, not below it)."""
+    array = vector(name, value)
+    if (array < 0 if zero else array <= 0).any():
+        wanted = "zero or a positive value" if zero else "a positive value"
+        raise DiagramError(f"{name} is {show(array)}: give {wanted}")
+    return array
+
+
+def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
+    """One number above zero (or, with `zero`, not below it)."""
+    array = positive(name, value, zero=zero)
+    if array.size != 1:
+        raise DiagramError(f"{name} is {show(array)}: give one number")
+    return float(array[0])
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    """A whole number that is at least `least`."""
+    number: Any = value
+    if not (isinstance(value, numbers.Real) and float(number).is_integer() and number >= least):
+        raise DiagramError(f"{name} is {value!r}: give a whole number, {least} or more")
+    return int(number)
+
+
+def fit(name: str, value: Array, width: int) -> Array:
+    """One value per channel, from one for all or one for each."""
+    if value.size not in (1, width):
+        raise DiagramError(
+            f"{name} has {value.size} values for {width} channels: give one value or {width}"
+        )
+    return value.repeat(width) if value.size == 1 else value.flatten()
+
+
+def own_width(*values: Array, default: str = "n") -> int | str:
+    """The width that per-channel parameters fix, or the symbol `default` if all are scalars."""
+    return next((value.size for value in values if value.size != 1), default)
