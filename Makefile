@@ -10,12 +10,14 @@ demo: .venv/has-base
 test: .venv/has-dev
 	$(BIN)/pytest -n auto --dist worksteal
 
-# mypy cannot follow the folder mapping of pyproject.toml, so it reads a copy laid out as the wheel is.
+# import-linter and mypy cannot follow the folder mapping of pyproject.toml, so they read a copy
+# laid out as the wheel is.
 lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed
 	cp -Rp ppdzd_blocks build/typed/ && cp -Rp blocks diagrams build/typed/ppdzd_blocks/
+	cd build/typed && $(BIN)/lint-imports --no-cache --config ../../pyproject.toml
 	cd build/typed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p ppdzd_blocks
 
 gallery: .venv/has-dev

@@ -8,6 +8,7 @@ from ppdzd_blocks.blocks.control.integrators import ProjectionIntegrator, Tangen
 from ppdzd_blocks.blocks.control.limits import Limits
 from ppdzd_blocks.blocks.plants.dynamic_plant import DynamicPlant
 from ppdzd_blocks.blocks.plants.fmu.plant import FMUPlant
+from ppdzd_blocks.blocks.plants.grid import power_flow as power_flow  # released scripts use it
 from ppdzd_blocks.blocks.plants.grid.feeder import Feeder
 from ppdzd_blocks.blocks.plants.grid.feeder_plant import FeederPlant
 from ppdzd_blocks.blocks.plants.grid.pandapower_plant import PandapowerPlant

@@ -8,9 +8,7 @@ import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ppdzd_blocks.diagrams.demos import building as demo_building
-from ppdzd_blocks.diagrams.demos import feeder as demo_feeder
-from ppdzd_blocks.diagrams.demos import tcp as demo_tcp
+from ppdzd_blocks.diagrams.demos import building, feeder, tcp
 from ppdzd_blocks.diagrams.demos.report import Report
 from ppdzd_blocks.diagrams.diagnosis.verdict import diagnose
 from ppdzd_blocks.support.errors import choices
@@ -18,11 +16,11 @@ from ppdzd_blocks.support.files import atomic
 from ppdzd_blocks.support.version import __version__
 
 DEMOS: dict[str, Callable[[], Report]] = {
-    "voltage": demo_feeder.voltage,
-    "noise": demo_feeder.noise,
-    "tracking": demo_feeder.tracking,
-    "building": demo_building.building,
-    "tcp": demo_tcp.tcp,
+    "voltage": feeder.voltage,
+    "noise": feeder.noise,
+    "tracking": feeder.tracking,
+    "building": building.building,
+    "tcp": tcp.tcp,
 }
 COLUMNS = 88
 

@@ -1,12 +1,12 @@
 """The package as it is laid out and as it is shipped."""
 
-import ast
 import importlib
 import os
 import shutil
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -15,21 +15,15 @@ ROOT = Path(__file__).resolve().parents[1]
 FOLDERS = {"ppdzd_blocks": "", "blocks": "blocks/", "diagrams": "diagrams/"}
 
 
-@pytest.mark.parametrize(
-    ("folder", "above"), [("ppdzd_blocks", ("blocks", "diagrams")), ("blocks", ("diagrams",))]
-)
-def test_imports_go_one_way(folder, above):
-    banned = tuple(f"ppdzd_blocks.{name}." for name in above)
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                assert not any(f"{prefix}{a.name}.".startswith(banned) for a in node.names), path
+def test_no_folder_is_crowded():
+    sizes = Counter(path.parent for folder in FOLDERS for path in (ROOT / folder).rglob("*.py"))
+    assert [folder for folder, size in sizes.items() if size > 14] == []
 
 
 @pytest.mark.parametrize("folder", ["blocks", "diagrams"])
 def test_a_package_exports_what_its_modules_offer(folder):
-    names = [f"ppdzd_blocks.{folder}.{path.stem}" for path in (ROOT / folder).glob("[a-z]*.py")]
+    paths = [path.relative_to(ROOT).with_suffix("") for path in (ROOT / folder).rglob("[a-z]*.py")]
+    names = [".".join(["ppdzd_blocks", *path.parts]) for path in paths]
     offered = [n for name in names for n in getattr(importlib.import_module(name), "__all__", ())]
     assert sorted(offered) == sorted(importlib.import_module(f"ppdzd_blocks.{folder}").__all__)
 

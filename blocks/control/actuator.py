@@ -66,6 +66,7 @@ class Actuator(Block):
         hard_set: What y never leaves.
     """
 
+    role = "actuator"
     optional = ("dither",)
 
     def __init__(self, hard_set: HardSet, **options: Any) -> None:

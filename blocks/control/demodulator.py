@@ -26,6 +26,7 @@ class Demodulator(Block):
         y: The gradient plus ripple, for a `LowPass` to average.
     """
 
+    role = "demodulator"
     inputs = {"f": 1, "g": "m", "lam": "m", "carrier": "n"}
     outputs = {"y": "n"}
     optional = ("g", "lam")

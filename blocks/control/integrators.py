@@ -77,6 +77,8 @@ def _require_even(hard_set: HardSet, name: str, gain: Array) -> None:
 class _SetIntegratorBlock(Block):
     optional = ("reach",)
 
+    role = "integrator"
+
     def __init__(
         self, hard_set: HardSet, x0: ArrayLike | None, gains: dict[str, Array], **options: Any
     ) -> None:

@@ -37,6 +37,7 @@ class Limits(Block):
         levels: The different finite limits, in ascending order, for drawing.
     """
 
+    role = "limits"
     pure = True
     outputs = {"g": "sides"}
 

@@ -20,7 +20,7 @@ import numpy as np
 from llvmlite.binding import add_symbol
 from numba.extending import overload
 
-from ppdzd_blocks.blocks.sets.hard_set import EPS
+from ppdzd_blocks.blocks.numerics.vectors import EPS
 from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.model.kernels import kernel
 from ppdzd_blocks.support.checks import Array

@@ -13,8 +13,8 @@ from __future__ import annotations
 
 import math
 
-from ppdzd_blocks.blocks.tuning.frames import compact, copy, dot
-from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.blocks.numerics.vectors import copy, dot
+from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
 
 MULTIPLIER, SLACK, LENGTH, OWNER, EXTRAS = 0, 1, 2, 3, 4

@@ -67,6 +67,8 @@ class Plant(Block):
         disturbance: The width of w.
     """
 
+    role = "plant"
+
     def __init__(
         self, fn: Callable[..., Any], n: int, m: int, *, disturbance: int = 0, **options: Any
     ) -> None:

@@ -90,6 +90,8 @@ def measuring(call: Kernel) -> Kernel:
 class _ModelPlantBlock(Block):
     """A plant whose f and g come from `measure(y, x)`, where y is put out by a model."""
 
+    role = "plant"
+
     def __init__(
         self, measure: Any, n: int, m: int, *, y: tuple[str, int], w: int, **options: Any
     ) -> None:

@@ -71,6 +71,7 @@ def _code_row(rows_passed: float, rows: int) -> int:
 class _ProbeBlock(Block):
     """What all probes share. `mean_square` is eta, the mean of d squared."""
 
+    role = "probe"
     mean_square: float
 
     def __init__(self, n: int, amplitude: ArrayLike, delay: ArrayLike, **options: Any) -> None:

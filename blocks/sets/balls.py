@@ -8,7 +8,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.blocks.sets.hard_set import EPS, Box, HardSet, no_room
+from ppdzd_blocks.blocks.numerics.vectors import EPS
+from ppdzd_blocks.blocks.sets.hard_set import Box, HardSet, no_room
 from ppdzd_blocks.model.kernels import kernel
 from ppdzd_blocks.support.checks import Array, fit, positive, positive_number, show, vector
 from ppdzd_blocks.support.errors import DiagramError

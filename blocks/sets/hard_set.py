@@ -18,7 +18,6 @@ from ppdzd_blocks.support.errors import DiagramError
 
 __all__ = ["Box", "HardSet"]
 
-EPS = math.ulp(1.0)
 # The excess that counts as rounding: relative to a channel's own size, and to the largest's.
 # Where channels are limited together, the rounding of one moves them all.
 OWN_ROUNDING = 1e-9

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.numerics import active_set
-from ppdzd_blocks.blocks.sets.hard_set import EPS, HardSet, no_room
+from ppdzd_blocks.blocks.numerics.vectors import EPS
+from ppdzd_blocks.blocks.sets.hard_set import HardSet, no_room
 from ppdzd_blocks.support.checks import Array, fit, positive, vector
 from ppdzd_blocks.support.errors import DiagramError
 

@@ -41,6 +41,8 @@ class LowPass(Block):
         x0: The output at t = 0.
     """
 
+    role = "filter"
+
     def __init__(self, tau: ArrayLike, x0: ArrayLike = 0.0, **options: Any) -> None:
         self.tau, self.x0 = positive("tau", tau), vector("x0", x0)
         self.inputs = {"u": own_width(self.tau, self.x0)}

@@ -122,6 +122,7 @@ class Delay(Block):
         time: The delay in seconds. It may be zero.
     """
 
+    role = "delay"
     inputs = {"u": "n"}
     outputs = {"y": "n"}
     memory = ("history", "kept")

@@ -33,6 +33,7 @@ class Washout(Block):
             probe's longest period.
     """
 
+    role = "washout"
     memory = ("first",)
 
     def __init__(self, tau: ArrayLike, **options: Any) -> None:

@@ -6,20 +6,17 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from ppdzd_blocks.blocks.numerics.vectors import clip, copy, dot
 from ppdzd_blocks.blocks.tuning.frames import (
     FIRST_MOVE,
     SIGNIFICANT,
     FrameBlock,
-    clip,
-    compact,
-    copy,
-    dot,
     lagrangian_noise,
     span,
     zeros,
 )
 from ppdzd_blocks.model.block import Setup
-from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
 
 RESTART = 10.0  # a gradient this many times any before it says that the first guess was far off

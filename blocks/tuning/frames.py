@@ -7,12 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import lower_builtin, type_callable
 
 from ppdzd_blocks.blocks.numerics.hadamard import hadamard
 from ppdzd_blocks.model.block import Block
-from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array, positive_number
 
 TINY = 1e-300  # keeps a ratio finite when what it divides by is exactly zero
@@ -57,47 +55,6 @@ class FrameBlock(Block):
 def zeros(**sizes: int) -> dict[str, Array]:
     """Arrays for `setup`, by name."""
     return {name: np.zeros(size) for name, size in sizes.items()}
-
-
-def compact() -> None:
-    """Called in a kernel, this has it compiled for size and never inlined.
-
-    That halves the time to compile code which runs too seldom for its speed to matter.
-    """
-
-
-@type_callable(compact)
-def _type_compact(context: Any) -> Any:
-    return lambda: types.none
-
-
-@lower_builtin(compact)
-def _lower_compact(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.function.attributes.discard("alwaysinline")
-    for attribute in ("noinline", "minsize", "optsize"):
-        builder.function.attributes.add(attribute)
-    return context.get_dummy_value()
-
-
-@kernel
-def copy(source: Array, target: Array) -> None:
-    compact()
-    for i in range(target.size):
-        target[i] = source[i]
-
-
-@kernel
-def dot(a: Array, b: Array) -> float:
-    compact()
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
-def clip(value: float, low: float, high: float) -> float:
-    return min(max(value, low), high)
 
 
 @kernel

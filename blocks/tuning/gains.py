@@ -7,20 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from ppdzd_blocks.blocks.numerics.vectors import clip, dot
 from ppdzd_blocks.blocks.tuning.frames import (
     FIRST_MOVE,
     TINY,
     FrameBlock,
-    clip,
-    compact,
-    dot,
     frame_length,
     largest_share,
     span,
     zeros,
 )
 from ppdzd_blocks.model.block import Setup
-from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
 
 # Gains.

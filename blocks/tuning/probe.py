@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.blocks.numerics.hadamard import hadamard
-from ppdzd_blocks.blocks.tuning.frames import FrameBlock, copy, zeros
+from ppdzd_blocks.blocks.numerics.vectors import copy
+from ppdzd_blocks.blocks.tuning.frames import FrameBlock, zeros
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import kernel
 from ppdzd_blocks.model.timing import snap
@@ -57,6 +58,7 @@ class FrameProbe(FrameBlock):
         settle: Seconds for which each row is held before its measurement counts.
     """
 
+    role = "probe"
     inputs = {"amplitude": "n"}
     outputs = {"dither": "n", "carrier": "n+1", "frame": 1}
     states = ("row", "age", "progress", "missing", "line", "place", "signs", "draw", "lost")
@@ -160,6 +162,7 @@ class FrameDemodulator(FrameBlock):
             in one measurement.
     """
 
+    role = "demodulator"
     inputs = {"f": 1, "g": "m", "carrier": "n+1", "frame": 1}
     outputs = {"mean": "k", "slopes": "k*n", "residue": "k"}
     states = ("first", "begun", "total", "sums")

@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from ppdzd_blocks.blocks.numerics.vectors import clip
 from ppdzd_blocks.blocks.sets.hard_set import HardSet
-from ppdzd_blocks.blocks.tuning.frames import clip, compact, largest_share
-from ppdzd_blocks.model.kernels import Kernel, compiled_if, kernel, status
+from ppdzd_blocks.blocks.tuning.frames import largest_share
+from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, kernel, status
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 

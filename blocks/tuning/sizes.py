@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ppdzd_blocks.blocks.numerics.vectors import clip, copy
 from ppdzd_blocks.blocks.tuning.estimates import FEWEST_FRAMES
 from ppdzd_blocks.blocks.tuning.frames import (
     TINY,
     FrameBlock,
-    clip,
-    compact,
-    copy,
     lagrangian_noise,
     largest_share,
     span,
@@ -22,7 +20,7 @@ from ppdzd_blocks.blocks.tuning.frames import (
 )
 from ppdzd_blocks.blocks.tuning.room import WIDEST, Room
 from ppdzd_blocks.model.block import Setup
-from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array, show
 from ppdzd_blocks.support.errors import DiagramError
 

@@ -20,18 +20,11 @@ from ppdzd_blocks.blocks.numerics.half_spaces import (
     solve_lower,
     solve_upper,
 )
-from ppdzd_blocks.blocks.tuning.frames import (
-    FrameBlock,
-    compact,
-    copy,
-    dot,
-    lagrangian_noise,
-    span,
-    zeros,
-)
+from ppdzd_blocks.blocks.numerics.vectors import copy, dot
+from ppdzd_blocks.blocks.tuning.frames import FrameBlock, lagrangian_noise, span, zeros
 from ppdzd_blocks.blocks.tuning.room import Room, inner_bounds, pull_inside
 from ppdzd_blocks.model.block import Setup
-from ppdzd_blocks.model.kernels import Kernel, compiled_if, kernel, kernel_of
+from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, kernel, kernel_of
 from ppdzd_blocks.support.checks import Array
 
 PENALTY = 1e6  # the dual step, in units of (gradient of f) / (gradient of g)**2

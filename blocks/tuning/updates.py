@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ppdzd_blocks.blocks.tuning.frames import FrameBlock, clip, compact, copy, largest_share, zeros
+from ppdzd_blocks.blocks.numerics.vectors import clip, copy
+from ppdzd_blocks.blocks.tuning.frames import FrameBlock, largest_share, zeros
 from ppdzd_blocks.blocks.tuning.room import MARGIN, Room, fit_probe, pull_inside
 from ppdzd_blocks.model.block import Setup
-from ppdzd_blocks.model.kernels import Kernel, compiled_if, kernel, kernel_of
+from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, kernel, kernel_of
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
@@ -71,6 +72,7 @@ class PrimalUpdate(FrameBlock):
         max_move: The most by which each input changes in one frame.
     """
 
+    role = "set_point"
     states = ("point", "reach", "known")
 
     def __init__(
@@ -123,6 +125,7 @@ class DualUpdate(FrameBlock):
         backoff: What the step adds to each constraint.
     """
 
+    role = "multiplier"
     inputs = {"p": "m", "bias": "m", "mu": "m", "gain": 1, "go": 1}
     outputs = {"y": "m", "backoff": "m"}
     states = ("lam", "margin", "last_active")

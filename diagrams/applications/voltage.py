@@ -16,7 +16,7 @@ from ppdzd_blocks.blocks.plants.grid.feeder_plant import FeederPlant
 from ppdzd_blocks.blocks.sets.hard_set import Box
 from ppdzd_blocks.blocks.signals.profile import Profile
 from ppdzd_blocks.blocks.signals.routing import Stack
-from ppdzd_blocks.diagrams.loops import paper as loops
+from ppdzd_blocks.diagrams.loops import paper
 from ppdzd_blocks.diagrams.loops.agents import Agent
 from ppdzd_blocks.diagrams.loops.gains import Gains
 from ppdzd_blocks.diagrams.loops.tuning import self_tuning
@@ -87,10 +87,10 @@ def voltage_control(
             Agent(name, Box(box.lower[i], box.upper[i]), start[i], range(plant.m))
             for i, name in enumerate(_names(plant.devices))
         ]
-        loop = loops.decentralized(plant, agents, probe=probe, gains=gains, **options)
+        loop = paper.decentralized(plant, agents, probe=probe, gains=gains, **options)
         plant.f >> loop.add(loop.GAIN(np.ones((1, plant.n)), premul=True), "cost")
     else:
-        loop = loops.centralized(plant, box, probe=probe, gains=gains, x0=start, **options)
+        loop = paper.centralized(plant, box, probe=probe, gains=gains, x0=start, **options)
 
     if pv:
         stack = loop.add(Stack(len(pv)), "pv")

@@ -27,7 +27,7 @@ LONGEST_LISTED = 2000  # a larger array among the parameters is described by its
 def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
     """See `Diagram.to_networkx`."""
     netlist = Netlist(diagram)
-    widths = Widths(netlist, diagram._given_widths(netlist))
+    widths = Widths(netlist, netlist.given_widths)
     order: dict[str, int] = {}
     with suppress(DiagramError):
         widths.infer(assume=not netlist.problems)

@@ -15,6 +15,7 @@ from ppdzd_blocks.support.checks import Array
 
 LINE = 8  # floats in a cache line; recording takes half as long over whole lines
 HEADER = LINE  # t, dt, t_mid and the stage
+TIMES = {"t": 0, "dt": 1, "t_mid": 2}  # where in the header these numbers are
 
 
 class Span(NamedTuple):

@@ -64,6 +64,12 @@ class Netlist:
         self._collect(diagram, "")
         for node in self.nodes.values():
             self._attach(node)
+        self.given_widths = {
+            pin: width
+            for block, widths in getattr(diagram, "_widths", {}).items()
+            for port, width in widths.items()
+            if (pin := self.pin(block, port))
+        }
 
     def pin(self, block: bdsim.Block, port: int) -> Pin | None:
         """The output that really drives a block's output, looking through subsystems."""

@@ -8,9 +8,8 @@ from fractions import Fraction
 
 import networkx as nx
 
-from ppdzd_blocks.compiler.layout import Layout, Span
+from ppdzd_blocks.compiler.layout import TIMES, Layout, Span
 from ppdzd_blocks.compiler.schedule import Task
-from ppdzd_blocks.engine.jit.entries import TIMES
 from ppdzd_blocks.model.kernels import Kernel, arguments, kernel, kernel_of
 from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.stock.form import StockForm

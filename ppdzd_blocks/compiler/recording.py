@@ -53,6 +53,7 @@ class Recording:
         blocks = {
             name: {
                 "kind": type(node.block).__name__,
+                "role": node.form.role,
                 "parameters": parameters(node.block),
                 "inputs": {port: self._name(pin) for port, pin in node.sources.items()},
                 "outputs": {port: self._name(Pin(name, port)) for port in node.form.outputs},

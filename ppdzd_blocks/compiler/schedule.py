@@ -12,6 +12,7 @@ import numpy as np
 from ppdzd_blocks.compiler.netlist import Netlist, Node, Pin
 from ppdzd_blocks.compiler.widths import Widths
 from ppdzd_blocks.model.block import Block, Setup, View
+from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.kernels import arguments, kernel_of
 from ppdzd_blocks.model.native import RESERVED
 from ppdzd_blocks.model.timing import Timing
@@ -94,6 +95,12 @@ class Schedule:
                 raise DiagramError(f"{node.name}: {error}") from error
             constants |= {Pin(node.name, port): value for port, value in task.constants.items()}
         self.tasks = {node.name: tasks[node.name] for node in order}
+
+
+def validate(diagram: Diagram) -> None:
+    """See `Diagram.validate`."""
+    netlist = Netlist(diagram)
+    Schedule(netlist, netlist.given_widths)
 
 
 def feedthrough_graph(netlist: Netlist) -> nx.DiGraph:

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ppdzd_blocks.compiler.layout import TIMES
 from ppdzd_blocks.engine.jit.cache import compile_entry, is_cached
-from ppdzd_blocks.engine.jit.entries import TIMES
 from ppdzd_blocks.engine.table import Table
 from ppdzd_blocks.model.kernels import Kernel, arguments, fingerprint
 

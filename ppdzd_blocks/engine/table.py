@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numba.core.errors import NumbaError
 
-from ppdzd_blocks.compiler.layout import Layout
+from ppdzd_blocks.compiler.layout import TIMES, Layout
 from ppdzd_blocks.compiler.program import Call
 from ppdzd_blocks.engine.failure import failure
-from ppdzd_blocks.engine.jit.entries import TIMES, Callback, compiled_entry
+from ppdzd_blocks.engine.jit.entries import Callback, compiled_entry
 from ppdzd_blocks.engine.jit.native import RAISED
 from ppdzd_blocks.model.kernels import arguments, compiles
 from ppdzd_blocks.support.checks import Array

@@ -77,6 +77,9 @@ class Block(NativeBlock):
         period: A clocked block's period in seconds.
         pure: Whether the outputs depend on the inputs alone and a call has no effect, so that
             constant inputs can be evaluated once, before the run.
+        role: Its part in a loop, which the diagnosis goes by: "plant", "actuator", "probe",
+            "demodulator", "set_point", "multiplier", "integrator" (either of those two), "filter",
+            "washout", "delay" or "limits".
     """
 
     inputs: Mapping[str, int | str] = {}
@@ -86,6 +89,7 @@ class Block(NativeBlock):
     memory: tuple[str, ...] = ()
     period: float | None = None
     pure: bool = False
+    role: str = ""
 
     evaluate: Any = None
     derivative: Any = None

@@ -11,8 +11,6 @@ import networkx as nx
 from bdsim.connect import EndPlug, Plug, StartPlug
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.compiler.netlist import Netlist, Pin
-from ppdzd_blocks.compiler.schedule import Schedule
 from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.native import NamedPlug
 from ppdzd_blocks.model.signals import SignalInfo
@@ -202,8 +200,9 @@ class Diagram(bdsim.BlockDiagram):
 
     def validate(self) -> None:
         """Raise `DiagramError` if the diagram cannot run. `simulate` does this too."""
-        netlist = Netlist(self)
-        Schedule(netlist, self._given_widths(netlist))
+        from ppdzd_blocks.compiler.schedule import validate
+
+        validate(self)
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """The diagram as a graph, even while it is incomplete.
@@ -262,14 +261,6 @@ class Diagram(bdsim.BlockDiagram):
         self._widths.pop(gone, None)
         self._groups.pop(str(gone.name), None)
         self._signals = {key: plug for key, plug in self._signals.items() if plug.block is not gone}
-
-    def _given_widths(self, netlist: Netlist) -> dict[Pin, int]:
-        return {
-            pin: width
-            for block, widths in self._widths.items()
-            for port, width in widths.items()
-            if (pin := netlist.pin(block, port))
-        }
 
     def _named_signals(self) -> dict[str, Plug]:
         single = (block for block in self.blocklist if block in self._named and block.nout == 1)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.extending import is_jitted, overload, register_jitable
+from numba.extending import is_jitted, lower_builtin, overload, register_jitable, type_callable
 
 Kernel = Callable[..., Any]
 F = TypeVar("F", bound=Kernel)
@@ -59,6 +59,26 @@ def _status(returned):  # type: ignore[no-untyped-def]  # numba compares the ann
     if isinstance(getattr(returned, "type", returned), numba.types.Integer):
         return lambda returned: 0 if returned is None else returned + 0
     raise TypeError("a kernel writes its outputs in place, and returns None or an integer status")
+
+
+def compact() -> None:
+    """Called in a kernel, this has it compiled for size and never inlined.
+
+    That halves the time to compile code which runs too seldom for its speed to matter.
+    """
+
+
+@type_callable(compact)
+def _type_compact(context: Any) -> Any:
+    return lambda: numba.types.none
+
+
+@lower_builtin(compact)
+def _lower_compact(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.function.attributes.discard("alwaysinline")
+    for attribute in ("noinline", "minsize", "optsize"):
+        builder.function.attributes.add(attribute)
+    return context.get_dummy_value()
 
 
 def compiles(function: Any) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import bdsim
 from bdsim.connect import Plug
@@ -11,9 +11,6 @@ from bdsim.connect import Plug
 from ppdzd_blocks.model import compat
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError, choices
-
-if TYPE_CHECKING:
-    from ppdzd_blocks.hosting.binding import Binding
 
 RESERVED = ("t", "dt", "t_mid", "joined")
 
@@ -43,7 +40,7 @@ class NativeBlock(bdsim.Block):
     inputs: Mapping[str, int | str]
     outputs: Mapping[str, int | str]
     optional: tuple[str, ...]
-    _binding: Binding | None = None
+    _binding: Any = None  # what answers for it in bdsim's interpreter
 
     def __init__(self, **options: Any) -> None:
         ports = [*self.inputs, *self.outputs]
@@ -125,7 +122,7 @@ class NativeBlock(bdsim.Block):
     def next(self, t: float, u: Sequence[Any], x: Array) -> Array:
         return self._bound().next(t, u, x)
 
-    def _bound(self) -> Binding:
+    def _bound(self) -> Any:
         if self._binding is None:
             raise DiagramError(f"{self.name} is not ready to run: compile its diagram first")
         return self._binding

@@ -82,7 +82,7 @@ def simulate(
     seen: dict[Pin, int] = {}
     while True:
         netlist = Netlist(diagram)
-        given = {**seen, **diagram._given_widths(netlist)}
+        given = {**seen, **netlist.given_widths}
         schedule = Schedule(netlist, given, T=settings["T"], seed=settings["seed"])
         if diagram._replaced and diagram._review and not seen:
             diagram._review(diagram)

@@ -35,7 +35,7 @@ class Stepper:
         self, diagram: Diagram, dt: float, *, outside: str = "plant", seed: int = 0
     ) -> None:
         netlist = Netlist(diagram)
-        schedule = Schedule(netlist, diagram._given_widths(netlist), seed=seed)
+        schedule = Schedule(netlist, netlist.given_widths, seed=seed)
         longest_step(schedule, math.inf, dt)
         self._dt = snap(dt)
         self._tasks = schedule.tasks

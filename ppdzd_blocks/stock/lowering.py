@@ -10,30 +10,28 @@ from bdsim import blocks as bd
 
 from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.block import Block
-from ppdzd_blocks.stock import dynamics as stock_dynamics
-from ppdzd_blocks.stock import functions as stock_functions
-from ppdzd_blocks.stock import sources as stock_sources
+from ppdzd_blocks.stock import dynamics, functions, sources
 from ppdzd_blocks.stock.foreign import Foreign
 from ppdzd_blocks.stock.form import StockForm
 from ppdzd_blocks.support.errors import DiagramError
 
 # By exact type, so that a subclass's overrides are never lost.
 COMPILED: dict[type, Callable[[Any], Block]] = {
-    bd.Constant: stock_sources.Constant,
-    bd.Time: stock_sources.Time,
-    bd.Step: stock_sources.Step,
-    bd.Ramp: stock_sources.Ramp,
-    bd.WaveForm: stock_sources.WaveForm,
-    bd.Gain: stock_functions.Gain,
-    bd.Sum: stock_functions.Sum,
-    bd.Prod: stock_functions.Prod,
-    bd.Clip: stock_functions.Clip,
-    bd.Mux: stock_functions.Mux,
-    bd.DeMux: stock_functions.DeMux,
-    bd.Integrator: stock_dynamics.Integrator,
-    bd.LTI_SS: stock_dynamics.StateSpace,
-    bd.LTI_SISO: stock_dynamics.StateSpace,
-    bd.ZOH: stock_dynamics.Hold,
+    bd.Constant: sources.Constant,
+    bd.Time: sources.Time,
+    bd.Step: sources.Step,
+    bd.Ramp: sources.Ramp,
+    bd.WaveForm: sources.WaveForm,
+    bd.Gain: functions.Gain,
+    bd.Sum: functions.Sum,
+    bd.Prod: functions.Prod,
+    bd.Clip: functions.Clip,
+    bd.Mux: functions.Mux,
+    bd.DeMux: functions.DeMux,
+    bd.Integrator: dynamics.Integrator,
+    bd.LTI_SS: dynamics.StateSpace,
+    bd.LTI_SISO: dynamics.StateSpace,
+    bd.ZOH: dynamics.Hold,
 }
 WATCHERS = (bd.Scope, bd.ScopeXY, bd.ScopeXY1, bd.Watch, bd.Null)
 

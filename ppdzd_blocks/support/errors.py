@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from ppdzd_blocks.results.result import Result
-    from ppdzd_blocks.support.checks import Array
+import numpy as np
+from numpy.typing import NDArray
 
 
 class DiagramError(ValueError):
@@ -30,13 +29,13 @@ class SimulationError(RuntimeError):
         message: str,
         block: str | None = None,
         time: float | None = None,
-        inputs: Mapping[str, Array] | None = None,
+        inputs: Mapping[str, NDArray[np.float64]] | None = None,
     ) -> None:
         super().__init__(message)
         self.block = block
         self.time = time
         self.inputs = dict(inputs or {})
-        self.partial: Result | None = None
+        self.partial: Any = None
 
 
 class Interrupted(KeyboardInterrupt):

@@ -125,6 +125,7 @@ class FeederPlant(Block):
         pv: The buses whose active power comes from the input w.
     """
 
+    role = "plant"
     memory = ("squared",)
 
     def __init__(

@@ -74,6 +74,8 @@ class PandapowerPlant(Block):
             voltage-controlled generators. Its first solution is checked against pandapower's.
     """
 
+    role = "plant"
+
     def __init__(
         self,
         net: Any,

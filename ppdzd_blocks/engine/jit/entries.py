@@ -7,13 +7,11 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ppdzd_blocks.engine.jit import loop
+from ppdzd_blocks.compiler.layout import TIMES
 from ppdzd_blocks.engine.jit.cache import compile_entry
 from ppdzd_blocks.engine.jit.native import RAISED
 from ppdzd_blocks.model.kernels import Kernel, arguments, fingerprint
 from ppdzd_blocks.support.checks import Array
-
-TIMES = {"t": loop.NOW, "dt": loop.DT, "t_mid": loop.T_MID}  # where the buffer holds these numbers
 
 
 def compiled_entry(kernel: Kernel, sizes: Sequence[int]) -> Any:
