@@ -92,18 +92,18 @@ def enforce(table: Array, size: int, gram: Array, z: Array, excess: float, e: Ar
         spanned = overlap(table, size, gram, stride, candidate[:n], z)
         pivot = max(1 - spanned, 0.0) + candidate[n + SLACK]
         solve_upper(gram, stride, z[:size])
-        push, blocking = excess / pivot, -1
+        step, blocking = excess / pivot, -1
         for k in range(size):
-            if z[k] > 0 and table[k * width + n + MULTIPLIER] < push * z[k]:
-                push, blocking = table[k * width + n + MULTIPLIER] / z[k], k
+            if z[k] > 0 and table[k * width + n + MULTIPLIER] < step * z[k]:
+                step, blocking = table[k * width + n + MULTIPLIER] / z[k], k
         z[size] = -1.0
         for k in range(size + 1):
-            table[k * width + n + MULTIPLIER] -= push * z[k]
+            table[k * width + n + MULTIPLIER] -= step * z[k]
             for i in range(n):
-                e[i] += push * z[k] * table[k * width + i]
+                e[i] += step * z[k] * table[k * width + i]
         if blocking < 0:
             _append(table, size, n, gram, stride)
             return size + 1
-        excess -= push * pivot
+        excess -= step * pivot
         drop(table, size, n, gram, stride, blocking)
         size -= 1

@@ -7,45 +7,28 @@ from collections.abc import Mapping
 from typing import Any
 
 from ppdzd_blocks.blocks.numerics.vectors import clip, copy, dot
-from ppdzd_blocks.blocks.tuning.frames import (
-    FIRST_MOVE,
-    SIGNIFICANT,
-    FrameBlock,
-    lagrangian_noise,
-    span,
-    zeros,
-)
+from ppdzd_blocks.blocks.tuning import thresholds as th
+from ppdzd_blocks.blocks.tuning.frames import FrameBlock, lagrangian_noise, span, zeros
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
 
-RESTART = 10.0  # a gradient this many times any before it says that the first guess was far off
-FORGET = 1e8  # the most by which the remembered gradient of f may exceed the present one
-STALLED = 1e-15  # of the scale: a curvature that makes steps this short cannot be measured...
-RELEASE = 0.1  # ...and falls by this factor in each frame
-PATIENCE = 3  # frames, after which a move shorter than the probe is used all the same
-CLEAR_MOVE = 1e-3  # of the scale: a move this long is used at once, whatever the amplitude
-DAMPING = 0.2  # Powell's: the least share of its curvature that a direction keeps in one update
-TOO_STIFF = 0.8  # a measured share of the curvature below this softens every direction...
-SOFTEST = 0.3  # ...by at most this factor
-RIDGE = 0.3  # of the noise in an update, added in all directions so that noise cannot flatten one
-CONDITION = 1e-10  # keeps the matrix positive definite in float64
-
 
 @kernel
 def _secant(
-    gradients: Array, anchor: Array, errors: Array, sigma: Array, lam: Array, bar: float, y: Array
-) -> float:
-    """The change in the Lagrangian's gradient, from the channels that changed by `bar` standard
-    errors or more. Returns the noise of one measurement of those channels."""
+    gradients: Array, anchor: Array, std_error: Array, sigma: Array, lam: Array, threshold: float,
+    y: Array,
+) -> float:  # fmt: skip
+    """The change in the Lagrangian's gradient, from the channels that changed by `threshold`
+    standard errors or more. Returns the noise of one measurement of those channels."""
     compact()
     n, noise = y.size, 0.0
     y[:] = 0.0
     for j in range(sigma.size):
         weight, change = lam[j - 1] if j else 1.0, 0.0
         for i in range(n):
-            change += ((gradients[j * n + i] - anchor[j * n + i]) / errors[i]) ** 2
-        if math.sqrt(change) >= bar * sigma[j]:
+            change += ((gradients[j * n + i] - anchor[j * n + i]) / std_error[i]) ** 2
+        if math.sqrt(change) >= threshold * sigma[j]:
             noise += (weight * sigma[j]) ** 2
             for i in range(n):
                 y[i] += weight * (gradients[j * n + i] - anchor[j * n + i])
@@ -53,63 +36,63 @@ def _secant(
 
 
 @kernel
-def _bfgs(matrix: Array, s: Array, y: Array, pushed: Array, factor: float) -> None:
-    """Scale the matrix by `factor`, then make it map s to y. `pushed` is matrix @ s."""
+def _bfgs(matrix: Array, s: Array, y: Array, bs: Array, factor: float) -> None:
+    """Scale the matrix by `factor`, then make it map s to y. `bs` is matrix @ s."""
     compact()
     n = s.size
-    expected, measured = factor * dot(s, pushed), dot(s, y)
-    share = 1.0
-    if measured < DAMPING * expected:
-        share = (1 - DAMPING) * expected / (expected - measured)
+    sbs, sy = factor * dot(s, bs), dot(s, y)
+    theta = 1.0
+    if sy < th.DAMPING * sbs:
+        theta = (1 - th.DAMPING) * sbs / (sbs - sy)
     for i in range(n):
-        pushed[i] *= factor
-        y[i] = share * y[i] + (1 - share) * pushed[i]
-    measured = max(measured, DAMPING * expected)
+        bs[i] *= factor
+        y[i] = theta * y[i] + (1 - theta) * bs[i]
+    sy = max(sy, th.DAMPING * sbs)
     for i in range(n):
         for j in range(i + 1):
-            old = factor * matrix[i * n + j] - pushed[i] / expected * pushed[j]
-            matrix[i * n + j] = matrix[j * n + i] = old + y[i] / measured * y[j]
+            old = factor * matrix[i * n + j] - bs[i] / sbs * bs[j]
+            matrix[i * n + j] = matrix[j * n + i] = old + y[i] / sy * y[j]
 
 
 @kernel
 def _learn(
-    gradients: Array, anchor: Array, errors: Array, sigma: Array, lam: Array, scale: Array,
-    s: Array, y: Array, pushed: Array, first: bool, matrix: Array,
+    gradients: Array, anchor: Array, std_error: Array, sigma: Array, lam: Array, scale: Array,
+    s: Array, y: Array, bs: Array, first: bool, matrix: Array,
 ) -> bool:  # fmt: skip
     """Update the matrix for the move s, if the noise lets it tell. Returns whether it did."""
     compact()
-    n, visible = s.size, 0.0
+    n, signal = s.size, 0.0
     for i in range(n):
-        pushed[i] = dot(matrix[i * n : i * n + n], s)
-        visible += (pushed[i] / errors[i]) ** 2
-    expected = dot(s, pushed)
-    bar = math.sqrt(n) + SIGNIFICANT
-    clear = math.sqrt(visible) > bar * lagrangian_noise(sigma, lam)
-    noise = _secant(gradients, anchor, errors, sigma, lam, 0.0 if clear else bar, y)
-    measured = dot(s, y)
-    if not (expected > 0 and (clear or measured > expected)):
+        bs[i] = dot(matrix[i * n : i * n + n], s)
+        signal += (bs[i] / std_error[i]) ** 2
+    sbs = dot(s, bs)
+    threshold = math.sqrt(n) + th.SIGNIFICANT
+    significant = math.sqrt(signal) > threshold * lagrangian_noise(sigma, lam)
+    noise = _secant(gradients, anchor, std_error, sigma, lam, 0.0 if significant else threshold, y)
+    sy = dot(s, y)
+    if not (sbs > 0 and (significant or sy > sbs)):
         return False
     if first:
-        factor = max(measured / expected, DAMPING)
+        factor = max(sy / sbs, th.DAMPING)
     else:
-        at_most = measured + 2 * noise * span(errors, 0, s)
-        factor = clip(at_most / (TOO_STIFF * expected), SOFTEST, 1.0)
-    _bfgs(matrix, s, y, pushed, factor)
+        sy_bound = sy + th.UPPER_BOUND * noise * span(std_error, 0, s)
+        factor = clip(sy_bound / (th.TOO_STIFF * sbs), th.SOFTEST, 1.0)
+    _bfgs(matrix, s, y, bs, factor)
     length = 0.0
     for i in range(n):
         length += (s[i] / scale[i]) ** 2
-    ridge = RIDGE * noise * span(errors, 0, scale) / math.sqrt(length)
+    ridge = th.RIDGE * noise * span(std_error, 0, scale) / math.sqrt(length)
     for i in range(n):
-        matrix[i * n + i] = abs(matrix[i * n + i]) * (1 + CONDITION) + ridge / scale[i] ** 2
+        matrix[i * n + i] = abs(matrix[i * n + i]) * (1 + th.CONDITION) + ridge / scale[i] ** 2
     return True
 
 
 @kernel
-def _guess(force: float, scale: Array, matrix: Array) -> None:
+def _guess(slope: float, scale: Array, matrix: Array) -> None:
     compact()
     matrix[:] = 0.0
     for i in range(scale.size):
-        matrix[i * scale.size + i] = force / (FIRST_MOVE * scale[i] ** 2)
+        matrix[i * scale.size + i] = slope / (th.FIRST_MOVE * scale[i] ** 2)
 
 
 class CurvatureEstimator(FrameBlock):
@@ -141,7 +124,7 @@ class CurvatureEstimator(FrameBlock):
         n, k = run.widths["scale"], run.widths["sigma"]
         return {
             **zeros(old_matrix=n * n, old_bend=n, old_force=1, anchor=k * n, anchor_x=n),
-            **zeros(anchor_variance=n, age=1, s=n, y=n, pushed=n, errors=n, learned=1),
+            **zeros(anchor_variance=n, age=1, s=n, y=n, bs=n, std_error=n, learned=1),
         }
 
     @staticmethod
@@ -150,7 +133,7 @@ class CurvatureEstimator(FrameBlock):
         gradients: Array, centre: Array, variance: Array, sigma: Array, lam: Array, scale: Array,
         amplitude: Array, disturbed: Array, go: Array, old_matrix: Array, old_bend: Array,
         old_force: Array, anchor: Array, anchor_x: Array, anchor_variance: Array, age: Array,
-        s: Array, y: Array, pushed: Array, errors: Array, learned: Array,
+        s: Array, y: Array, bs: Array, std_error: Array, learned: Array,
         matrix: Array, bend: Array, force: Array,
     ) -> None:  # fmt: skip
         compact()
@@ -160,29 +143,29 @@ class CurvatureEstimator(FrameBlock):
         n, slope = scale.size, span(gradients, 0, scale)
         copy(old_matrix, matrix)
         force[0] = max(old_force[0], slope)
-        present, stiffest = slope, 0.0
+        grad_norm, max_diag = slope, 0.0
         for j in range(lam.size):
-            present += lam[j] * span(gradients, j + 1, scale)
+            grad_norm += lam[j] * span(gradients, j + 1, scale)
         for i in range(n):
-            present += sigma[0] * math.sqrt(variance[i]) * scale[i]
-            stiffest = max(stiffest, matrix[i * n + i] * scale[i] ** 2)
-        if not old_force[0] or slope > max(RESTART * old_force[0], FIRST_MOVE * stiffest):
+            grad_norm += sigma[0] * math.sqrt(variance[i]) * scale[i]
+            max_diag = max(max_diag, matrix[i * n + i] * scale[i] ** 2)
+        if not old_force[0] or slope > max(th.RESTART * old_force[0], th.FIRST_MOVE * max_diag):
             _guess(slope if slope else 1.0, scale, matrix)
             bend[:] = 0.0
         elif slope:  # after wild frames, neither may stay so large that x cannot move again
-            force[0] = min(force[0], FORGET * present)
+            force[0] = min(force[0], th.FORGET * grad_norm)
             for i in range(matrix.size):
-                matrix[i] *= clip(present / (STALLED * stiffest), RELEASE, 1.0)
+                matrix[i] *= clip(grad_norm / (th.STALLED * max_diag), th.STALL_RELEASE, 1.0)
 
-        far = age[0] >= PATIENCE
+        far = age[0] >= th.PATIENCE
         for i in range(n):
             s[i] = centre[i] - anchor_x[i]
-            errors[i] = math.sqrt(variance[i] + anchor_variance[i])
-            far |= abs(s[i]) > min(amplitude[i], CLEAR_MOVE * scale[i])
+            std_error[i] = math.sqrt(variance[i] + anchor_variance[i])
+            far |= abs(s[i]) > min(amplitude[i], th.CLEAR_MOVE * scale[i])
         learned[0] = 0
         if far and age[0] and force[0] and not disturbed[0]:
             learned[0] = _learn(
-                gradients, anchor, errors, sigma, lam, scale, s, y, pushed, bend[0] == 0, matrix
+                gradients, anchor, std_error, sigma, lam, scale, s, y, bs, bend[0] == 0, matrix
             )
         if learned[0] or bend[0]:
             for i in range(n):
@@ -206,7 +189,7 @@ class CurvatureEstimator(FrameBlock):
         old_force[0] = force[0]
         sharper = 0.0
         for i in range(variance.size):
-            sharper += variance[i] < anchor_variance[i] / 4
+            sharper += variance[i] < anchor_variance[i] / th.SHARPER
         if learned[0] or not age[0] or 2 * sharper > variance.size:
             copy(gradients, anchor)
             copy(centre, anchor_x)

@@ -9,18 +9,13 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.blocks.numerics.vectors import copy
+from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.frames import FrameBlock, frame_length, span, zeros
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
 
-WINDOW = 32  # frames behind a noise estimate, which is then good to about 20%
-TRIMMED_RMS = 0.61  # of a standard normal variable, without its largest quarter
-FEWEST_FRAMES = 3  # before a noise estimate is fit to judge a frame
-OUTLIER = 8.0  # standard deviations
-HARMLESS = 0.1  # an outlier below this share of the gradient is not worth a frame
-ROUNDING = 2e-16  # of a float64 measurement
-UNEXPLAINED = 5.0  # times the change that the loop's own move could have caused
+HISTORY = th.NOISE_WINDOW - 1  # the frames that are stored: all but the latest
 
 
 @kernel
@@ -38,10 +33,11 @@ def _trimmed_rms(latest: float, earlier: Array, ordered: Array) -> float:
     size = earlier.size + 1
     for i in range(size):
         _insert(earlier[i] if i < earlier.size else latest, ordered, i)
-    dropped, total = size // 4, 0.0
+    dropped, total = size // th.TRIM, 0.0
     for i in range(size - dropped):
         total += ordered[i] ** 2
-    return math.sqrt(total / (size - dropped)) / (1 - (1 - TRIMMED_RMS) * 4 * dropped / size)
+    consistency = 1 - (1 - th.TRIMMED_RMS) * th.TRIM * dropped / size
+    return math.sqrt(total / (size - dropped)) / consistency
 
 
 class NoiseEstimator(FrameBlock):
@@ -67,8 +63,8 @@ class NoiseEstimator(FrameBlock):
     def setup(self, run: Setup) -> Mapping[str, Any]:
         k = run.widths["sigma"]
         return {
-            **zeros(level=k, history=k * (WINDOW - 1), frames=1, old_residue=k, old_mean=k),
-            **zeros(dropped=1, latest=k, ordered=WINDOW, used=1),
+            **zeros(level=k, history=k * HISTORY, frames=1, old_residue=k, old_mean=k),
+            **zeros(dropped=1, latest=k, ordered=th.NOISE_WINDOW, used=1),
             "rows": frame_length(run.widths["amplitude"]),
         }
 
@@ -90,15 +86,16 @@ class NoiseEstimator(FrameBlock):
             signal = span(slopes, j, amplitude) * math.sqrt(rows[0] / amplitude.size)
             flat[j] = signal == 0 and mean[j] == old_mean[j]
             latest[j] = abs(residue[j] - old_residue[j]) / math.sqrt(2)
-            outlier |= signal > 0 and latest[j] > max(OUTLIER * level[j], HARMLESS * signal)
-        outlier &= frames[0] >= FEWEST_FRAMES
+            outlier |= signal > 0 and latest[j] > max(th.OUTLIER * level[j], th.HARMLESS * signal)
+        outlier &= frames[0] >= th.MIN_FRAMES
         if outlier and not dropped[0]:
             return
         ready[0], used[0] = 1, 0.0 if outlier else frames[0]
         for j in range(sigma.size):
-            start = j * (WINDOW - 1)
-            earlier = history[start : start + int(min(used[0], WINDOW - 1))]
-            sigma[j] = max(_trimmed_rms(latest[j], earlier, ordered), ROUNDING * abs(mean[j]))
+            start = j * HISTORY
+            earlier = history[start : start + int(min(used[0], HISTORY))]
+            rms = _trimmed_rms(latest[j], earlier, ordered)
+            sigma[j] = max(rms, th.NOISE_FLOOR * abs(mean[j]))
 
     @staticmethod
     @kernel
@@ -112,7 +109,7 @@ class NoiseEstimator(FrameBlock):
             dropped[0] = 1 - ready[0]
         if ready[0]:
             for j in range(sigma.size):
-                history[j * (WINDOW - 1) + int(used[0] % (WINDOW - 1))] = latest[j]
+                history[j * HISTORY + int(used[0] % HISTORY)] = latest[j]
             frames[0] = used[0] + 1
             copy(sigma, level)
             copy(residue, old_residue)
@@ -161,10 +158,10 @@ class FrameFilter(FrameBlock):
         compact()
         if not ready[0]:
             return
-        n, worth = x.size, 0.0
+        n, var_ratio = x.size, 0.0
         for i in range(n):
-            worth += old_variance[i] * rows[0] * amplitude[i] ** 2 / n
-        w = min(1.0, max(asked[0], worth / (1 + worth))) if worth else 1.0
+            var_ratio += old_variance[i] * rows[0] * amplitude[i] ** 2 / n
+        w = min(1.0, max(asked[0], var_ratio / (1 + var_ratio))) if var_ratio else 1.0
         for i in range(n):
             centre[i] = (1 - w) * old_centre[i] + w * x[i]
             variance[i] = (1 - w) ** 2 * old_variance[i] + (w / amplitude[i]) ** 2 / rows[0]
@@ -234,8 +231,8 @@ class DisturbanceDetector(FrameBlock):
                 explained += steepness * (abs(x[i] - old_x[i]) + amplitude[i])
                 if j == 0:
                     explained += old_bend[i] * (amplitude[i] ** 2 + old_amplitude[i] ** 2)
-            matters = j == 0 or lam[j - 1] > 0 or mean[j] > 0
-            if matters and abs(mean[j] - old_mean[j]) > UNEXPLAINED * explained:
+            active = j == 0 or lam[j - 1] > 0 or mean[j] > 0
+            if active and abs(mean[j] - old_mean[j]) > th.UNEXPLAINED * explained:
                 y[0] = 1
 
     @staticmethod

@@ -13,10 +13,6 @@ from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array, positive_number
 
-TINY = 1e-300  # keeps a ratio finite when what it divides by is exactly zero
-SIGNIFICANT = 3.0  # standard errors by which a change must exceed the noise to be believed
-FIRST_MOVE = 0.1  # of the scale: long enough to measure curvature, short enough to undo
-
 
 def frame_length(n: int) -> int:
     """The number of measurements that one gradient of n inputs takes."""

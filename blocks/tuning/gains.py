@@ -8,38 +8,11 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.blocks.numerics.vectors import clip, dot
-from ppdzd_blocks.blocks.tuning.frames import (
-    FIRST_MOVE,
-    TINY,
-    FrameBlock,
-    frame_length,
-    largest_share,
-    span,
-    zeros,
-)
+from ppdzd_blocks.blocks.tuning import thresholds as th
+from ppdzd_blocks.blocks.tuning.frames import FrameBlock, frame_length, largest_share, span, zeros
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
-
-# Gains.
-NEGLIGIBLE = 1e-6  # noise that costs less than this share of f's range needs no averaging
-CERTAIN = 1e12  # the largest signal-to-noise ratio reported
-CAUTION = 0.3  # a constraint's value is one noisy number, so it must be further from zero
-BELIEF = 0.06  # the gain for a ratio of 1. Noise alone then raises a gain only at 3 standard errors
-LEAST_GAIN = 0.002  # keeps the loop tracking: it forgets after 500 frames
-FILTER = 4.0  # the filter's weight over the gain, which damps the pair critically
-CLARITY = 0.03  # keeps the error in an active constraint's filtered gradient under a quarter
-EARLY, EARLY_FRAMES = 2.0, 8.0  # the gain is at least 2 / (frames + 8) while the filter fills
-
-# Moves, as shares of the scale.
-LONGEST_MOVE = 0.25
-OVERSHOOT = 0.2  # a step back this long, relative to the last one, shows an overshoot...
-DELIBERATE = 0.2  # ...unless the gain is below this, when steps are mostly noise
-RETREAT, DEEPEST_RETREAT = 0.5, 0.125  # of the last step, and of the limit
-LEAST_LIMIT = 0.03  # of the amplitude
-RECOVERY = 1.3  # the limit grows by 1.3 in a frame, then by 1.3**2, and so on...
-LONGEST_STREAK = 4.0  # ...up to this power
-HEADROOM, SMALL_MOVE = 10.0, 3e-3  # an unused limit sinks to 10 times the last step, or to this
 
 
 class StepConfidence(FrameBlock):
@@ -79,23 +52,25 @@ class StepConfidence(FrameBlock):
         compact()
         if not go[0]:
             return
-        noise, doubt, spread = sigma[0] ** 2, TINY, dot(variance, freedom)
-        off = 0.0
+        noise_variance, noise_decrease, spread = sigma[0] ** 2, th.TINY, dot(variance, freedom)
+        mu_snr = 0.0
         for j in range(p.size):
             if p[j] > 0:
-                off = max(off, rows[0] * mu[j] ** 2 / (sigma[j + 1] ** 2 + TINY))
-            noise += (max(p[j], lam[j]) * sigma[j + 1]) ** 2
-            doubt += stiffness[j] * sigma[j + 1] ** 2 / rows[0]
+                mu_snr = max(mu_snr, rows[0] * mu[j] ** 2 / (sigma[j + 1] ** 2 + th.TINY))
+            noise_variance += (max(p[j], lam[j]) * sigma[j + 1]) ** 2
+            noise_decrease += stiffness[j] * sigma[j + 1] ** 2 / rows[0]
             bias[j] = lam[j] * sigma[j + 1] ** 2 * spread
-        along, wall = TINY, 0.0
+        step_variance, bound_decrease = th.TINY, 0.0
         for i in range(d.size):
-            error = noise / (rows[0] * amplitude[i] ** 2)
-            doubt += error * freedom[i]
-            along += error * d[i] ** 2 * d.size
-            held_back = -xi[i] - pushed[i]
-            wall += held_back * d[i] - abs(held_back) * wanted[i]
-        gained = dot(d, pushed) + NEGLIGIBLE * span(gradients, 0, scale)
-        snr[0] = min(CERTAIN, max(gained / doubt, max(wall, 0.0) ** 2 / along, CAUTION * off))
+            xi_variance = noise_variance / (rows[0] * amplitude[i] ** 2)
+            noise_decrease += xi_variance * freedom[i]
+            step_variance += xi_variance * d[i] ** 2 * d.size
+            reaction = -xi[i] - pushed[i]
+            bound_decrease += reaction * d[i] - abs(reaction) * wanted[i]
+        decrease = dot(d, pushed) + th.NEGLIGIBLE * span(gradients, 0, scale)
+        bound_snr = max(bound_decrease, 0.0) ** 2 / step_variance
+        ratio = max(decrease / noise_decrease, bound_snr, th.CONSTRAINT_SNR * mu_snr)
+        snr[0] = min(th.MAX_SNR, ratio)
 
     def icon(self) -> str:
         return r"\mathrm{SNR}"
@@ -134,15 +109,15 @@ class GainControl(FrameBlock):
         gain[0], weight[0] = old_gain[0], old_weight[0]
         if not go[0]:
             return
-        before = weight[0] / FILTER if frames[0] else 1.0
-        level = max(BELIEF * snr[0], before / (1 + before / FILTER))
+        before = weight[0] / th.FILTER_RATIO if frames[0] else 1.0
+        level = max(th.GAIN_PER_SNR * snr[0], before / (1 + before / th.FILTER_RATIO))
         for j in range(p.size):
             if p[j] > 0 and sigma[j + 1] > 0:
-                clear = (span(gradients, j + 1, amplitude) / sigma[j + 1]) ** 2
-                level = min(level, CLARITY * clear * rows[0] / amplitude.size)
-        level = clip(level, LEAST_GAIN, 1.0)
-        gain[0] = max(level, EARLY / (frames[0] + 1 + EARLY_FRAMES))
-        weight[0] = FILTER * level
+                gradient_snr = (span(gradients, j + 1, amplitude) / sigma[j + 1]) ** 2
+                level = min(level, th.JACOBIAN_GAIN * gradient_snr * rows[0] / amplitude.size)
+        level = clip(level, th.MIN_GAIN, 1.0)
+        gain[0] = max(level, th.WARM_UP / (frames[0] + 1 + th.WARM_UP_FRAMES))
+        weight[0] = th.FILTER_RATIO * level
 
     @staticmethod
     @kernel
@@ -178,45 +153,45 @@ class MoveLimiter(FrameBlock):
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
         n = run.widths["y"]
-        return {**zeros(streak=1, last=n, new_streak=1, new_limit=1), "limit": FIRST_MOVE}
+        return {**zeros(streak=1, last=n, new_streak=1, radius=1), "limit": th.FIRST_MOVE}
 
     @staticmethod
     @kernel
     def evaluate(
         d: Array, gain: Array, scale: Array, amplitude: Array, disturbed: Array, go: Array,
-        limit: Array, streak: Array, last: Array, new_limit: Array, new_streak: Array, y: Array,
+        limit: Array, streak: Array, last: Array, radius: Array, new_streak: Array, y: Array,
     ) -> None:  # fmt: skip
         compact()
         y[:] = 0.0
-        new_limit[0] = max(limit[0], FIRST_MOVE) if disturbed[0] else limit[0]
+        radius[0] = max(limit[0], th.FIRST_MOVE) if disturbed[0] else limit[0]
         new_streak[0] = streak[0]
         if not go[0]:
             return
-        length, before, agreement = largest_share(d, scale), largest_share(last, scale), 0.0
+        length, before, alignment = largest_share(d, scale), largest_share(last, scale), 0.0
         for i in range(d.size):
-            agreement += d[i] * last[i] / scale[i] ** 2
-        if agreement < 0 and length > OVERSHOOT * before and not disturbed[0]:
+            alignment += d[i] * last[i] / scale[i] ** 2
+        if alignment < 0 and length > th.OVERSHOOT * before and not disturbed[0]:
             new_streak[0] = 0
-            if gain[0] > DELIBERATE:
-                least = min(LEAST_LIMIT * largest_share(amplitude, scale), limit[0])
-                new_limit[0] = max(RETREAT * before, DEEPEST_RETREAT * limit[0], least)
+            if gain[0] > th.DELIBERATE:
+                least = min(th.MIN_RADIUS * largest_share(amplitude, scale), limit[0])
+                radius[0] = max(th.SHRINK * before, th.MAX_SHRINK * limit[0], least)
         elif before:
-            new_streak[0] = min(streak[0] + 1, LONGEST_STREAK)
-            new_limit[0] = min(new_limit[0] * RECOVERY ** new_streak[0], LONGEST_MOVE)
+            new_streak[0] = min(streak[0] + 1, th.MAX_STREAK)
+            radius[0] = min(radius[0] * th.EXPAND ** new_streak[0], th.MAX_RADIUS)
             if not disturbed[0]:
-                enough = max(HEADROOM * before, SMALL_MOVE, RETREAT * limit[0])
-                new_limit[0] = min(new_limit[0], enough)
+                enough = max(th.HEADROOM * before, th.REST_RADIUS, th.SHRINK * limit[0])
+                radius[0] = min(radius[0], enough)
         for i in range(d.size):
-            y[i] = gain[0] * d[i] * (new_limit[0] / length if length > new_limit[0] else 1.0)
+            y[i] = gain[0] * d[i] * (radius[0] / length if length > radius[0] else 1.0)
 
     @staticmethod
     @kernel
     def update(
-        gain: Array, go: Array, y: Array, new_limit: Array, new_streak: Array, limit: Array,
+        gain: Array, go: Array, y: Array, radius: Array, new_streak: Array, limit: Array,
         streak: Array, last: Array,
     ) -> None:  # fmt: skip
         compact()
-        limit[0], streak[0] = new_limit[0], new_streak[0]
+        limit[0], streak[0] = radius[0], new_streak[0]
         if go[0]:
             for i in range(y.size):
                 last[i] = y[i] / gain[0]

@@ -19,7 +19,7 @@ from ppdzd_blocks.support.errors import DiagramError
 
 UNSENT, SENT, HEARD = 0.0, 1.0, 2.0
 NO_ROW = -1
-LONGEST_DELAY = 1_000_000
+LONGEST_DELAY = 1_000_000  # samples: the delay line is a state, which checkpoints store
 MULTIPLIER, MODULUS = 48271.0, 2147483647.0  # the minimal standard generator, exact in float64
 
 

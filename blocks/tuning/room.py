@@ -15,17 +15,13 @@ import numpy as np
 
 from ppdzd_blocks.blocks.numerics.vectors import clip
 from ppdzd_blocks.blocks.sets.hard_set import HardSet
+from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.frames import largest_share
 from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, kernel, status
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
-MARGIN = 0.25  # of the amplitude wanted: how near x may come to a limit, with the probe cut to fit
-WIDEST = 0.5  # of the room at the centre: the widest probe that leaves x room to move
-SEARCH = 40  # the room is looked for between 2**-40 and 2**40 times the scale
-FAR = 1e300
-BISECTIONS = 6
-SAFETY = 0.9  # of the room found, so that the centre is not wedged between faces
+FAR = 1e300  # projecting a point this far out finds a separable set's bounds
 
 
 def bounding_box(hard_set: HardSet, n: int) -> tuple[Array, Array]:
@@ -56,7 +52,7 @@ class Room:
             )
         if not hard_set.separable:
             shape = np.where(np.isfinite(self.width), self.width, scale / 2)
-            self.width = SAFETY * self._largest_multiple(shape) * shape
+            self.width = th.ROOM_SAFETY * self._largest_multiple(shape) * shape
             self.centre = hard_set.shrink(self.width).nearest(x0)
 
     def arrays(self) -> dict[str, Any]:
@@ -76,15 +72,15 @@ class Room:
         return True
 
     def _largest_multiple(self, shape: Array) -> float:
-        if self._fits(2.0 ** (SEARCH / 2) * shape):
+        if self._fits(2.0 ** (th.ROOM_OCTAVES / 2) * shape):
             return 1.0  # there is no largest
-        if not self._fits(2.0**-SEARCH * shape):
+        if not self._fits(2.0**-th.ROOM_OCTAVES * shape):
             raise DiagramError(
                 f"the hard set {self.hard_set!r} has no room to probe: give it some thickness in "
                 "every direction, and state an equality as two constraints of the plant"
             )
-        low, high = -float(SEARCH), SEARCH / 2
-        while high - low > 2.0**-BISECTIONS:
+        low, high = -float(th.ROOM_OCTAVES), th.ROOM_OCTAVES / 2
+        while high - low > th.ROOM_TOLERANCE:
             middle = (low + high) / 2
             low, high = (middle, high) if self._fits(2.0**middle * shape) else (low, middle)
         return 2.0**low
@@ -96,13 +92,14 @@ def inner_bounds(wanted: Array, room: Array, out: Array) -> None:
     compact()
     n = wanted.size
     centre = room[3 * n :]
-    kept = 1 - MARGIN * largest_share(wanted, room[2 * n :])
+    kept = 1 - th.MARGIN * largest_share(wanted, room[2 * n :])
     for i in range(n):
         if centre.size:
             out[i] = centre[i] + kept * (room[i] - centre[i])
             out[n + i] = centre[i] + kept * (room[n + i] - centre[i])
         else:
-            out[i], out[n + i] = room[i] + MARGIN * wanted[i], room[n + i] - MARGIN * wanted[i]
+            margin = th.MARGIN * wanted[i]
+            out[i], out[n + i] = room[i] + margin, room[n + i] - margin
 
 
 @functools.cache
@@ -118,9 +115,10 @@ def pull_inside(project: Kernel) -> Kernel:
         centre = room[3 * n :]
         if not centre.size:
             for i in range(n):
-                out[i] = clip(v[i], room[i] + MARGIN * wanted[i], room[n + i] - MARGIN * wanted[i])
+                margin = th.MARGIN * wanted[i]
+                out[i] = clip(v[i], room[i] + margin, room[n + i] - margin)
             return 0
-        kept = 1 - MARGIN * largest_share(wanted, room[2 * n :])
+        kept = 1 - th.MARGIN * largest_share(wanted, room[2 * n :])
         for i in range(n):
             stretched[i] = centre[i] + (v[i] - centre[i]) / kept
         failed = status(project(stretched, limits, out))

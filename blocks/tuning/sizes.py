@@ -9,42 +9,19 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.blocks.numerics.vectors import clip, copy
-from ppdzd_blocks.blocks.tuning.estimates import FEWEST_FRAMES
+from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.frames import (
-    TINY,
     FrameBlock,
     lagrangian_noise,
     largest_share,
     span,
     zeros,
 )
-from ppdzd_blocks.blocks.tuning.room import WIDEST, Room
+from ppdzd_blocks.blocks.tuning.room import Room
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array, show
 from ppdzd_blocks.support.errors import DiagramError
-
-RUNAWAY = 1e30  # no unit makes an input this large
-
-# Amplitudes, as shares of the scale.
-FIRST_AMPLITUDE = 1e-3
-LEAST_AMPLITUDE = 1e-8  # the square root of float64's precision
-USUAL_CEILING = 0.05  # unless the user states one: a wider probe measures the curvature too
-USUAL_ROOM = 0.15  # the same, of the room in a set that is not a box: x keeps 4% from its edge
-DIGITS = 1e-11  # of |x|: a smaller dither would lose most of itself in x + dither
-RISE, FALL = 4.0, 0.5  # the most by which it changes in a frame
-SLOWEST_CHANGE = (
-    0.1  # under noise it closes this share of its error in a frame, so as not to jitter
-)
-SEARCH = 8.0  # the rise in a frame while a channel does not answer
-NOTCHES = 4.0  # the least amplitude in steps of the actuator, which leaves one step at a limit
-FLOOR_DECAY = 0.99  # in a frame, so that a sensor that was stuck for a while leaves no trace
-TOO_FAINT = 2.0  # x waits while the amplitude is this far below what the noise asks for
-CLEAN = 1e-2  # noise below this share of the response needs no warm-up
-FOLLOW, MOST_FOLLOWED = 0.03, 0.01  # of the last move, so that its transient cannot drown the probe
-NEARBY = 0.05  # at a minimum of f, its gradient this far away is the signal that matters
-LOSS = 4.0  # the probe may cost twice the noise of one measurement: sum of B A**2 = LOSS sigma...
-MOST_CUT = 0.1  # ...if that leaves this share of the amplitude
 
 
 class RunningScale(FrameBlock):
@@ -77,8 +54,8 @@ class RunningScale(FrameBlock):
         for i in range(x.size):
             largest = max(largest, growing[i] * abs(x[i]))
         for i in range(x.size):
-            state[i] = max(state[i], 2 * growing[i] * largest)
-        return int(largest > RUNAWAY)
+            state[i] = max(state[i], th.SCALE_FACTOR * growing[i] * largest)
+        return int(largest > th.RUNAWAY)
 
     def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
         return (
@@ -124,12 +101,12 @@ class AmplitudeControl(FrameBlock):
     def __init__(
         self, period: float, space: Room, largest: Array | None, resolution: Array, **options: Any
     ) -> None:
-        self.ceiling, self.share = WIDEST * space.width, USUAL_CEILING
+        self.ceiling, self.share = th.WIDEST * space.width, th.MAX_AMPLITUDE
         if largest is not None:
             self.ceiling, self.share = np.minimum(self.ceiling, largest), math.inf
         elif space.centre.size:
-            self.ceiling = USUAL_ROOM * space.width
-        self.least = NOTCHES * resolution
+            self.ceiling = th.MAX_ROOM_SHARE * space.width
+        self.least = th.NOTCHES * resolution
         if (resolution > self.ceiling).any():
             raise DiagramError(
                 f"resolution is {show(resolution)}, but the amplitude can be at most "
@@ -139,7 +116,7 @@ class AmplitudeControl(FrameBlock):
 
     def first(self, x: Array, scale: Array) -> Array:
         """The amplitude wanted for the first frame."""
-        needs = [FIRST_AMPLITUDE * scale, DIGITS * np.abs(x), self.least]
+        needs = [th.FIRST_AMPLITUDE * scale, th.DIGITS * np.abs(x), self.least]
         return np.minimum(np.max(needs, axis=0), self.ceiling)
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
@@ -147,7 +124,7 @@ class AmplitudeControl(FrameBlock):
         return {
             **zeros(floor=1, frames=1, old_bend=n, old_move=1, constant=k),
             **zeros(next_a=1, next_floor=1, widest=1),
-            "a": FIRST_AMPLITUDE,
+            "a": th.FIRST_AMPLITUDE,
         }
 
     @staticmethod
@@ -162,33 +139,34 @@ class AmplitudeControl(FrameBlock):
         go[0] = 0
         if not ready[0]:
             return
-        n, stiffness = x.size, 0.0
+        n, trace = x.size, 0.0
         top = min(share[0], largest_share(ceiling, scale))
         now = min(a[0], top)
-        widest[0], next_floor[0] = now == top, FLOOR_DECAY * floor[0]
+        widest[0], next_floor[0] = now == top, th.FLOOR_DECAY * floor[0]
         for i in range(n):
-            stiffness += old_bend[i] * scale[i] ** 2
-        need, unsure = TINY, False
+            trace += old_bend[i] * scale[i] ** 2
+        target, noisy = th.TINY, False
         for j in range(sigma.size):
             signal = span(gradients, j, scale)
             if j == 0 or lam[j - 1] > 0 or mu[j - 1] > 0:
                 if flat[j] and not constant[j]:
-                    next_floor[0] = 0.0 if widest[0] else SEARCH * now
+                    next_floor[0] = 0.0 if widest[0] else th.SEARCH_RISE * now
                 if signal:
-                    unsure |= sigma[j] * math.sqrt(n) > CLEAN * signal * now
-                    signal = max(signal, NEARBY * stiffness / n if j == 0 else 0.0)
-                    need = max(need, min(top, math.sqrt(sigma[j] / signal)))
-        if stiffness:
-            affordable = math.sqrt(LOSS * lagrangian_noise(sigma, lam) / stiffness)
-            need = clip(affordable, MOST_CUT * need, need)
+                    noisy |= sigma[j] * math.sqrt(n) > th.CLEAN * signal * now
+                    signal = max(signal, th.NEARBY * trace / n if j == 0 else 0.0)
+                    target = max(target, min(top, math.sqrt(sigma[j] / signal)))
+        if trace:
+            affordable = math.sqrt(th.PROBE_LOSS * lagrangian_noise(sigma, lam) / trace)
+            target = clip(affordable, th.MAX_CUT * target, target)
 
-        go[0] = not (need > TOO_FAINT * now or (unsure and frames[0] + 1 < FEWEST_FRAMES))
-        if go[0] and need > FALL**4 * now:
-            need = now * (need / now) ** SLOWEST_CHANGE
-        need = max(clip(need, FALL * now, RISE * now), min(FOLLOW * old_move[0], MOST_FOLLOWED))
-        next_a[0] = min(max(need, next_floor[0], LEAST_AMPLITUDE), top)
+        go[0] = not (target > th.TOO_FAINT * now or (noisy and frames[0] + 1 < th.MIN_FRAMES))
+        if go[0] and target > th.UNSMOOTHED * now:
+            target = now * (target / now) ** th.SMOOTHING
+        target = clip(target, th.MAX_FALL * now, th.MAX_RISE * now)
+        target = max(target, min(th.FOLLOW * old_move[0], th.MAX_FOLLOW))
+        next_a[0] = min(max(target, next_floor[0], th.MIN_AMPLITUDE), top)
         for i in range(n):
-            wanted[i] = min(max(next_a[0] * scale[i], DIGITS * abs(x[i]), least[i]), ceiling[i])
+            wanted[i] = min(max(next_a[0] * scale[i], th.DIGITS * abs(x[i]), least[i]), ceiling[i])
 
     @staticmethod
     @kernel

@@ -21,20 +21,13 @@ from ppdzd_blocks.blocks.numerics.half_spaces import (
     solve_upper,
 )
 from ppdzd_blocks.blocks.numerics.vectors import copy, dot
+from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.frames import FrameBlock, lagrangian_noise, span, zeros
 from ppdzd_blocks.blocks.tuning.room import Room, inner_bounds, pull_inside
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, kernel, kernel_of
 from ppdzd_blocks.support.checks import Array
 
-PENALTY = 1e6  # the dual step, in units of (gradient of f) / (gradient of g)**2
-LARGEST_MULTIPLIER = 100.0  # in units of (gradient of f) / (gradient of g), against wind-up
-FLATTEST = 1e-6  # of the gradient of f: the least curvature, which bounds a linear problem's step
-FLATTEST_EVER = 1e-14  # the same, of the largest gradient so far
-SOFT_SLACK, HARD_SLACK = 1e-11, 1e-13  # keep constraints that coincide apart in float64
-EXACT, CLOSE = 1e-12, 1e-7  # relative excess that is let pass, for a flat face and a curved one
-PASSES = 30  # the most half-spaces that one step tries, for each input and constraint
-ROUNDING = 1e-12  # a projection that moves a point by less than this shows no direction
 CUT = -1.0  # the owner of a half-space from the projection. Constraint j is j, and bound i is m + i
 
 
@@ -46,15 +39,15 @@ def _metric(
     """B, raised so that neither a flat direction nor the noise in a gradient makes a wild step."""
     compact()
     n = scale.size
-    least = FLATTEST * span(gradients, 0, scale) + FLATTEST_EVER * force
+    least = th.FLATTEST * span(gradients, 0, scale) + th.FLATTEST_EVER * force
     copy(matrix, out)
     for i in range(n):
         out[i * n + i] += least / scale[i] ** 2 + noise * math.sqrt(variance[i]) / scale[i]
 
 
 @kernel
-def _worst_face(
-    gradients: Array, level: Array, bounds: Array, reach: Array, busy: Array, d: Array,
+def _most_violated(
+    gradients: Array, level: Array, bounds: Array, norms: Array, active: Array, d: Array,
     tolerance: float, row: Array,
 ) -> float:  # fmt: skip
     """Write the most exceeded constraint or bound into `row`. Returns its excess, or zero."""
@@ -63,11 +56,11 @@ def _worst_face(
     worst, excess, owner = tolerance, 0.0, -1
     for k in range(m + n):
         if k < m:
-            over = level[k] + dot(d, gradients[(k + 1) * n :])
+            violation = level[k] + dot(d, gradients[(k + 1) * n :])
         else:
-            over = max(bounds[k - m] - d[k - m], d[k - m] - bounds[n + k - m])
-        if reach[k] > 0 and over > worst * reach[k] and not busy[k]:
-            worst, excess, owner = over / reach[k], over, k
+            violation = max(bounds[k - m] - d[k - m], d[k - m] - bounds[n + k - m])
+        if norms[k] > 0 and violation > worst * norms[k] and not active[k]:
+            worst, excess, owner = violation / norms[k], violation, k
     row[n + OWNER] = owner
     if owner >= m:
         row[:n] = 0.0
@@ -78,17 +71,17 @@ def _worst_face(
 
 
 @kernel
-def _cut(aim: Array, nearest: Array, scale: Array, row: Array) -> float:
+def _cutting_plane(trial: Array, nearest: Array, scale: Array, row: Array) -> float:
     """Write a half-space that parts `aim` from the set to `row`. Returns its excess, or zero."""
     compact()
-    n, size = aim.size, 0.0
+    n, size = trial.size, 0.0
     for i in range(n):
-        row[i] = aim[i] - nearest[i]
+        row[i] = trial[i] - nearest[i]
         if row[i]:
-            size += (abs(aim[i]) + scale[i]) ** 2
+            size += (abs(trial[i]) + scale[i]) ** 2
     row[n + OWNER] = CUT
     excess = dot(row[:n], row)
-    return excess if excess > ROUNDING**2 * size else 0.0
+    return excess if excess > th.SHORTEST_CUT**2 * size else 0.0
 
 
 @kernel
@@ -134,7 +127,7 @@ def _step(project: Kernel) -> Kernel:
             return 0
         n, m, width = x.size, mu.size, x.size + EXTRAS
         e, v, nearest, level, slack = xi, pushed, freedom, p, stiffness  # scratch, until the end
-        bounds, reach, busy = work[: 2 * n], work[2 * n : 3 * n + m], work[3 * n + m :]
+        bounds, norms, active = work[: 2 * n], work[2 * n : 3 * n + m], work[3 * n + m :]
         unit = force[0] if force[0] else 1.0
         _metric(matrix, gradients, variance, lagrangian_noise(sigma, lam), unit, scale, metric)
         copy(metric, factor)
@@ -145,44 +138,45 @@ def _step(project: Kernel) -> Kernel:
         for i in range(n):
             v[i] = x[i] - centre[i]
             bounds[i], bounds[n + i] = bounds[i] - x[i], bounds[n + i] - x[i]
-            reach[m + i] = 1 / factor[i * n + i]
+            norms[m + i] = 1 / factor[i * n + i]
         for i in range(n):
             e[i] = -gradients[i] - dot(v, metric[i * n :])
         solve_lower(factor, n, e)
         for j in range(m):
             copy(gradients[(j + 1) * n :], v)
             solve_lower(factor, n, v)
-            reach[j] = math.sqrt(dot(v, v))
-            slack[j] = span(gradients, j + 1, scale) ** 2 / (PENALTY * unit)
+            norms[j] = math.sqrt(dot(v, v))
+            slack[j] = span(gradients, j + 1, scale) ** 2 / (th.PENALTY * unit)
             level[j] = mu[j] + backoff[j] + slack[j] * lam[j]
 
         # Its projection, onto one exceeded half-space after another.
-        size, passes = 0, PASSES * (n + m)
+        size, passes = 0, th.PASSES * (n + m)
         while True:
             copy(e, d)
             solve_upper(factor, n, d)
-            busy[:] = 0.0
+            active[:] = 0.0
             for k in range(size):
-                busy[int(table[k * width + n + OWNER])] = 1.0  # a cut marks the spare last entry
+                active[int(table[k * width + n + OWNER])] = 1.0  # a cut marks the spare last entry
             row, length = table[size * width : size * width + width], math.sqrt(dot(e, e))
-            excess = _worst_face(gradients, level, bounds, reach, busy, d, EXACT * length, row)
+            tolerance = th.FACE_TOLERANCE * length
+            excess = _most_violated(gradients, level, bounds, norms, active, d, tolerance, row)
             last = passes == 0 or size == z.size - 1
             if last or not excess:
                 for i in range(n):
                     v[i] = x[i] + d[i]
                 if pull(v, wanted, room, limits, stretched, nearest):
                     return 1
-                excess = _cut(v, nearest, scale, row) if room.size > 3 * n else 0.0
+                excess = _cutting_plane(v, nearest, scale, row) if room.size > 3 * n else 0.0
             if last or not excess:
                 break
             solve_lower(factor, n, row[:n])
             norm, owner = math.sqrt(dot(row[:n], row)), int(row[n + OWNER])
-            if owner == CUT and excess < CLOSE * length * norm:
+            if owner == CUT and excess < th.CUT_TOLERANCE * length * norm:
                 break
             for i in range(n):
                 row[i] /= norm
             soft = 0 <= owner < m
-            row[n + SLACK] = max(slack[owner] / norm**2, SOFT_SLACK) if soft else HARD_SLACK
+            row[n + SLACK] = max(slack[owner] / norm**2, th.SOFT_SLACK) if soft else th.HARD_SLACK
             row[n + MULTIPLIER], row[n + LENGTH] = 0.0, norm
             size = enforce(table, size, gram, z, excess / norm, e)
             passes -= 1
@@ -194,7 +188,7 @@ def _step(project: Kernel) -> Kernel:
             row = table[k * width + n :]
             j = int(row[OWNER])
             if 0 <= j < m:
-                most = LARGEST_MULTIPLIER * unit / span(gradients, j + 1, scale)
+                most = th.MAX_MULTIPLIER * unit / span(gradients, j + 1, scale)
                 p[j] = min(max(row[MULTIPLIER], 0.0) / row[LENGTH], most)
                 for i in range(n):
                     xi[i] += p[j] * gradients[(j + 1) * n + i]
@@ -247,7 +241,7 @@ class PrimalDualStep(FrameBlock):
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
         n, m = run.widths["x"], run.widths["mu"]
-        most = n + min(m, 4 * n + 64) + 2  # more than n are active only if they contradict
+        most = n + min(m, th.ROWS_PER_INPUT * n + th.SPARE_ROWS) + 2  # with a cut and a candidate
         return {
             **self._space.arrays(),
             **zeros(metric=n * n, factor=n * n, table=most * (n + EXTRAS), gram=most**2, z=most),

@@ -9,16 +9,13 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.blocks.numerics.vectors import clip, copy
+from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.frames import FrameBlock, largest_share, zeros
-from ppdzd_blocks.blocks.tuning.room import MARGIN, Room, fit_probe, pull_inside
+from ppdzd_blocks.blocks.tuning.room import Room, fit_probe, pull_inside
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, kernel, kernel_of
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
-
-RELEASED = 1e-3  # of its last active value: a multiplier that has decayed this far is zero
-BACKOFF_RATE = 0.3  # of the gain: slower than x, so that the two do not ring
-BACKOFF_RANGE = 1.5  # times the bias expected, which is only an estimate
 
 
 @functools.cache
@@ -28,22 +25,22 @@ def _advance(project: Kernel) -> Kernel:
     @compiled_if(project)
     def update(
         move: Array, wanted: Array, ready: Array, max_move: Array, room: Array, limits: Array,
-        stretched: Array, aim: Array, nearest: Array, point: Array, reach: Array, known: Array,
+        stretched: Array, trial: Array, nearest: Array, point: Array, reach: Array, known: Array,
     ) -> int:  # fmt: skip
         compact()
         if not ready[0]:
             return 0
         n = point.size
         for i in range(n):
-            aim[i] = point[i] + move[i]
-        if pull(aim, wanted, room, limits, stretched, nearest):
+            trial[i] = point[i] + move[i]
+        if pull(trial, wanted, room, limits, stretched, nearest):
             return 1
         for i in range(n):
-            aim[i] = nearest[i] - point[i]
-        taken = 1 / max(1.0, largest_share(aim, max_move))
+            trial[i] = nearest[i] - point[i]
+        taken = 1 / max(1.0, largest_share(trial, max_move))
         for i in range(n):
-            point[i] = nearest[i] if taken == 1 else point[i] + taken * aim[i]
-        known[0] += taken * (MARGIN * largest_share(wanted, room[2 * n :]) - known[0])
+            point[i] = nearest[i] if taken == 1 else point[i] + taken * trial[i]
+        known[0] += taken * (th.MARGIN * largest_share(wanted, room[2 * n :]) - known[0])
         fit(point, wanted, known[0], room, limits, stretched, reach)
         return 0
 
@@ -91,7 +88,7 @@ class PrimalUpdate(FrameBlock):
         arrays = {
             name: np.array(a, dtype=float).ravel() for name, a in self._space.arrays().items()
         }
-        arrays |= {**zeros(aim=n, nearest=n, reach=n, known=1), "point": self.x0.copy()}
+        arrays |= {**zeros(trial=n, nearest=n, reach=n, known=1), "point": self.x0.copy()}
         if self._advance(np.zeros(n), self.first, np.ones(1), np.full(n, np.inf), **arrays):
             raise DiagramError(self.explain(1, arrays))
         return arrays
@@ -147,10 +144,10 @@ class DualUpdate(FrameBlock):
             lam[j] = (1 - gain[0]) * lam[j] + gain[0] * p[j]
             if p[j] > 0:
                 last_active[j] = lam[j]
-            elif lam[j] < RELEASED * last_active[j]:
+            elif lam[j] < th.RELEASED * last_active[j]:
                 lam[j] = 0.0
-            margin[j] += BACKOFF_RATE * gain[0] * mu[j]
-            margin[j] = clip(margin[j], 0.0, BACKOFF_RANGE * bias[j])
+            margin[j] += th.BACKOFF_RATE * gain[0] * mu[j]
+            margin[j] = clip(margin[j], 0.0, th.BACKOFF_RANGE * bias[j])
 
     def icon(self) -> str:
         return r"\lambda+\gamma\,(p-\lambda)"

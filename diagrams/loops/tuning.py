@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ppdzd_blocks.blocks.control.actuator import Actuator
 from ppdzd_blocks.blocks.control.limits import Limits
 from ppdzd_blocks.blocks.sets.hard_set import HardSet, require_inside, require_set
+from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.curvature import CurvatureEstimator
 from ppdzd_blocks.blocks.tuning.estimates import DisturbanceDetector, FrameFilter, NoiseEstimator
 from ppdzd_blocks.blocks.tuning.gains import GainControl, MoveLimiter, StepConfidence
@@ -164,6 +165,6 @@ def _sizes(hard_set: HardSet, start: Array, scale: ArrayLike | None) -> tuple[Ar
     if scale is not None:
         given = fit("scale", positive("scale", scale), start.size)
         return np.minimum(width, given), np.zeros(start.size)
-    unbounded = width > 1e18  # solvers' stand-ins for infinity count too
-    guess = 2 * np.abs(start[unbounded]).max(initial=1)
+    unbounded = width > th.UNBOUNDED
+    guess = th.SCALE_FACTOR * np.abs(start[unbounded]).max(initial=1)
     return np.where(unbounded, guess, width), unbounded.astype(float)
