@@ -1,5 +1,7 @@
 """Our blocks in a plain bdsim diagram, under bdsim's own adaptive solver."""
 
+import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +12,7 @@ import pytest
 
 import ppdzd_blocks as pz
 from ppdzd_blocks import blocks as b
+from ppdzd_blocks.blocks import catalogue
 
 BOX = b.Box([0, 0], [1, 1])
 
@@ -57,7 +60,22 @@ def test_a_block_that_needs_fixed_steps_says_what_to_change(sim, capsys):
     assert "needs fixed steps" in capsys.readouterr().out
 
 
-def test_bdsim_finds_every_block_in_the_installed_package(tmp_path):
+def test_the_catalogue_has_the_public_blocks_whose_names_bdsim_does_not_use(sim):
+    kinds = {name: getattr(b, name) for name in b.__all__}
+    wanted = {
+        name
+        for name, kind in kinds.items()
+        if isinstance(kind, type) and issubclass(kind, pz.Block)
+        if name.upper() not in sim.block_library
+    }
+    listed = set(re.findall(r"^class (\w+)", Path(catalogue.__file__).read_text(), re.MULTILINE))
+    lines = [f"class {name}(Block): ..." for name in sorted(wanted - listed)]
+    assert not lines, "add to blocks/catalogue.py:\n" + "\n".join(lines)
+    assert not listed - wanted, f"remove from blocks/catalogue.py: {listed - wanted}"
+    assert all(getattr(catalogue, name) is kinds[name] for name in listed)
+
+
+def test_bdsim_finds_the_catalogue_in_the_installed_package(tmp_path):
     package = tmp_path / "ppdzd_blocks"  # as a wheel lays it out
     package.mkdir()
     for entry in Path(pz.__file__).parent.iterdir():
@@ -72,12 +90,29 @@ lag = bd.LOWPASS(0.5)
 bd.connect(bd.CONSTANT(1.0), lag)
 bd.connect(lag, bd.NULL())
 bd.compile()
-print(sim.run(bd, 1, watch=[lag], progress=False).y[-1].item(), *sim.block_library)
+ours = [name for name, info in sim.block_library.items() if info["package"] == "ppdzd_blocks"]
+print(sim.run(bd, 1, watch=[lag], progress=False).y[-1].item(), *ours)
 """)
     done = subprocess.run([sys.executable, "user.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     value, *found = done.stdout.split()
     assert float(value) == pytest.approx(1 - np.exp(-2), abs=1e-4)
-    kinds = [getattr(b, name) for name in b.__all__]
-    ours = {k.__name__.upper() for k in kinds if isinstance(k, type) and issubclass(k, pz.Block)}
-    assert ours - set(found) == set()
+    assert set(found) == {name.upper() for name in b.__all__ if hasattr(catalogue, name)}
+    assert "SCOPE" not in found
+
+
+def test_bdload_fills_one_of_our_diagrams(tmp_path):
+    def drawn(kind, title, place, **parameters):
+        inputs = [{"id": 10 + place, "index": 0}] if place else []
+        ports = {"inputs": inputs, "outputs": [{"id": 20 + place, "index": 0}]}
+        return {"id": place, "block_type": kind, "title": title, "parameters": parameters, **ports}
+
+    def load(last):
+        blocks = [drawn("CONSTANT", "level", 0, value=2), drawn(last, "area", 1, x0=1)]
+        model = {"blocks": blocks, "wires": [{"start_socket": 20, "end_socket": 11}]}
+        (tmp_path / "model.bd").write_text(json.dumps(model))
+        return bdsim.bdload(pz.Diagram(), tmp_path / "model.bd", allow_eval=False)
+
+    assert pz.simulate(load("INTEGRATOR"), 3)["area"][-1, 0] == pytest.approx(1 + 2 * 3)
+    with pytest.raises(pz.DiagramError, match="did you mean 'INTEGRATOR'"):
+        load("INTEGRATR")
