@@ -30,7 +30,13 @@ def members(cls):
         name: getattr(cls, name)
         for name, value in vars(cls).items()
         if not name.startswith("_") and name not in inherited and isinstance(value, kinds)
+        if not name.isupper()  # the factories of bdsim's blocks, which bdsim's manual describes
     }
+
+
+def own_doc(thing):
+    """The docstring that we wrote. `inspect.getdoc` would fall back on a base class's."""
+    return inspect.cleandoc(thing.__doc__ or "")
 
 
 def call(name, thing):
@@ -64,9 +70,10 @@ def markdown(doc):
 def entry(name, thing):
     made_for_you = thing in (pz.Result, pz.Setup) or is_a(BaseException)(thing)
     parts = [f"### {name}", *[f"`{call(name, thing)}`"] * (not made_for_you)]
-    parts.append(markdown(inspect.getdoc(thing)))
+    parts.append(markdown(own_doc(thing)))
     for member, value in members(thing).items() if inspect.isclass(thing) else ():
-        parts += [f"#### `{call(f'{name}.{member}', value)}`", markdown(inspect.getdoc(value))]
+        if doc := own_doc(value):
+            parts += [f"#### `{call(f'{name}.{member}', value)}`", markdown(doc)]
     return "\n\n".join(parts)
 
 
@@ -85,7 +92,9 @@ def page():
         "# Reference",
         "Every public name. `make reference` writes this page from the docstrings. The first\n"
         "three sections are in `ppdzd_blocks.blocks`, loops in `ppdzd_blocks.diagrams`, and the\n"
-        "framework in `ppdzd_blocks`. A block's `**options` are bdsim's, such as `name` and `bd`.",
+        "framework in `ppdzd_blocks`. A block's `**options` are bdsim's, such as `name` and `bd`.\n"
+        "bdsim's own blocks, such as `Diagram.GAIN`, are in "
+        "[its manual](https://petercorke.github.io/bdsim/).",
         "\n".join(
             f"- **{heading}:** " + ", ".join(f"[{n}](#{n.lower()})" for n in sorted(things))
             for heading, things in sections.items()
