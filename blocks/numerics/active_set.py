@@ -21,8 +21,8 @@ from llvmlite.binding import add_symbol
 from numba.extending import overload
 
 from ppdzd_blocks.blocks.numerics.vectors import EPS
-from ppdzd_blocks.engine.jit.cache import sheltered
-from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.engine.jit.cache import c_function, sheltered
+from ppdzd_blocks.model.kernels import fingerprint, kernel
 from ppdzd_blocks.support.checks import Array
 
 # The head of the data. MARGIN is relative to the size of a row's terms. FLOOR is for a row whose
@@ -172,13 +172,7 @@ def _entry(v: Any, data: Any, out: Any, n: int, size: int) -> int:
 
 @functools.cache
 def _library() -> Any:
-    def build() -> Any:
-        try:
-            return numba.cfunc(SIGNATURE, error_model="numpy", cache=True)(_entry)
-        except RuntimeError:  # there is no folder to write to
-            return numba.cfunc(SIGNATURE, error_model="numpy")(_entry)
-
-    compiled = sheltered(build)
+    compiled = sheltered(lambda: c_function(_entry, SIGNATURE, fingerprint(_entry)))
     add_symbol(SYMBOL, compiled.address)
     return compiled
 

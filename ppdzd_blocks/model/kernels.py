@@ -5,16 +5,23 @@ from __future__ import annotations
 import functools
 import hashlib
 import inspect
+import numbers
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.extending import is_jitted, lower_builtin, overload, register_jitable, type_callable
+
+from ppdzd_blocks.support.bytecode import surroundings
+from ppdzd_blocks.support.errors import DiagramError
+from ppdzd_blocks.support.machine_code import DiskCache
 
 Kernel = Callable[..., Any]
 F = TypeVar("F", bound=Kernel)
+_FIRST_SEEN: dict[tuple[Kernel, str], list[Any]] = {}
 
 
 def kernel(function: F) -> F:
@@ -22,12 +29,16 @@ def kernel(function: F) -> F:
 
     Use it on a block's `evaluate`, `derivative` or `update` (which then take no `self`), on a hard
     set's `project`, and on any function that those call. Called from Python, it is still the plain
-    function. Compiling fixes the globals that it reads. Write scalar loops that allocate nothing:
-    array expressions are several times slower on short vectors.
+    function. A run uses the globals that it reads as they are when the run starts. Write scalar
+    loops that allocate nothing: array expressions are several times slower on short vectors.
     """
     if function.__closure__ and (digest := fingerprint(function)):
         # Machine code from the disk cache is linked by name, so each closure needs its own.
         function.__qualname__ += f"_{digest[:12]}"
+    return _register(function)
+
+
+def _register(function: F) -> F:
     function.__dict__["compiles"] = True
     checked = not _is_ours(function)
     register_jitable(error_model="numpy", forceinline=True, boundscheck=checked)(function)
@@ -35,15 +46,9 @@ def kernel(function: F) -> F:
 
 
 def cached_njit(function: F) -> F:
-    """`numba.njit` without the GIL, cached on disk if there is a folder to write to.
-
-    numba does not notice changes in other files, so the function must call only its neighbours.
-    """
-    compile_ = functools.partial(numba.njit, nogil=True, error_model="numpy")
-    try:
-        compiled: Any = compile_(cache=True)(function)
-    except RuntimeError:
-        compiled = compile_()(function)
+    """`numba.njit` without the GIL, through the disk cache. For our own functions only."""
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled._cache = DiskCache(lambda: fingerprint(function))
     return compiled
 
 
@@ -92,11 +97,17 @@ def compiled_if(*callees: object) -> Callable[[F], F]:
 
 
 def kernel_of(owner: object, role: str) -> Kernel | None:
-    """A kernel by attribute name. A compiled one is static even without `staticmethod`."""
+    """A kernel by attribute name. A compiled one is static even without `staticmethod`.
+
+    Compiling freezes globals. So for a compiled kernel of the user's this is a copy, which is the
+    same one for as long as all that it reads is the same.
+    """
     found = getattr(owner, role, None)
     if inspect.ismethod(found) and compiles(found.__func__):
-        return found.__func__
-    return found
+        found = found.__func__
+    if not compiles(found) or fingerprint(found):
+        return found
+    return _compiled_with(_original(found), tuple(_frozen(found, set())))
 
 
 def arguments(function: Kernel | None) -> tuple[str, ...]:
@@ -130,8 +141,8 @@ def fingerprint(function: Kernel) -> str | None:
             seen[id(item)] = len(seen)
             digest.update(f"{item.__module__}.{item.__code__.co_qualname}".encode())
             digest.update(_source_digest(item.__code__.co_filename))
-            pending.extend(_references(item))
-        elif not item.__module__.startswith(("numba.", "numpy.")):
+            pending.extend(surroundings(item).values())
+        elif not _is_numbas(item):
             return None
     return digest.hexdigest()
 
@@ -140,17 +151,85 @@ def _is_ours(function: Kernel) -> bool:
     return (function.__module__ or "").startswith("ppdzd_blocks.")
 
 
+def _is_numbas(function: Kernel) -> bool:
+    return (function.__module__ or "").partition(".")[0] in ("numba", "numpy")
+
+
 @functools.cache
 def _source_digest(filename: str) -> bytes:
     return hashlib.sha256(Path(filename).read_bytes()).digest()
 
 
-def _references(function: types.FunctionType) -> Iterator[Any]:
-    """What the function captures, and the globals and our modules' attributes that it names."""
-    yield from (cell.cell_contents for cell in function.__closure__ or ())
-    names = function.__code__.co_names
-    for value in (function.__globals__[name] for name in names if name in function.__globals__):
-        if inspect.ismodule(value) and value.__name__.startswith("ppdzd_blocks."):
-            yield from (getattr(value, name, None) for name in names)
+def _up_to_date(value: Any, copies: dict[Any, Any]) -> Any:
+    """The value, with each compiled function of the user's replaced by one not yet compiled."""
+    if type(value) is tuple:
+        return tuple(_up_to_date(item, copies) for item in value)
+    if not compiles(value) or len(list(_frozen(value := _original(value), set()))) < 2:
+        return value  # it is ours, or reads nothing
+    if value not in copies:
+        old = getattr(value, "py_func", value)
+        scope = dict(old.__globals__)
+        cells = {name: types.CellType() for name in old.__code__.co_freevars}
+        new: Any = types.FunctionType(
+            old.__code__, scope, old.__name__, old.__defaults__, tuple(cells.values())
+        )
+        new.__qualname__, new.__module__ = old.__qualname__, old.__module__
+        if is_jitted(value):
+            options = {k: v for k, v in value.targetoptions.items() if k != "nopython"}
+            copies[value] = numba.njit(locals=value.locals, **options)(new)
         else:
-            yield value
+            copies[value] = _register(new)
+        copies[value].original = value
+        captured = zip(cells, old.__closure__ or (), strict=True)
+        names = scope | {name: cell.cell_contents for name, cell in captured}
+        for path, item in surroundings(old).items():
+            *modules, name = path.split(".")
+            if (fresh := _up_to_date(item, copies)) is not item:
+                inner = names
+                for part in modules:
+                    module = types.ModuleType(inner[part].__name__)
+                    vars(module).update(vars(inner[part]))
+                    inner[part], inner = module, vars(module)
+                inner[name] = fresh
+        scope.update(names)
+        for name, cell in cells.items():
+            cell.cell_contents = names[name]
+        if is_jitted(value) and not value._can_compile:  # it was given its signatures
+            for signature in value.nopython_signatures:
+                copies[value].compile(signature)
+            copies[value].disable_compile()
+    return copies[value]
+
+
+def _original(function: Any) -> Any:
+    return getattr(function, "original", function)
+
+
+def _frozen(value: Any, seen: set[Any]) -> Iterator[Any]:
+    """All that compiling the value would fix, in a form that can be compared later."""
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _frozen(item, seen)
+    elif isinstance(value, np.ndarray):
+        yield str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()
+    elif isinstance(value, numbers.Number | np.generic | str | bytes | None):
+        yield repr(value)
+    elif inspect.isfunction(value) or is_jitted(value):
+        if fingerprint(value := _original(value)) or value in seen:
+            return
+        seen.add(value)
+        yield value
+        for name, item in surroundings(getattr(value, "py_func", value)).items():
+            now = list(_frozen(item, seen))
+            fixed = not (compiles(value) or callable(item))  # as by numba's register_jitable
+            if fixed and _FIRST_SEEN.setdefault((value, name), now) != now:
+                raise DiagramError(
+                    f"{name} has changed since numba compiled {value.__name__}, which would still "
+                    f"use the old value: mark {value.__name__} with @kernel or @numba.njit"
+                )
+            yield from now
+
+
+@functools.lru_cache(maxsize=1024)
+def _compiled_with(function: Kernel, frozen: tuple[Any, ...]) -> Kernel:
+    return _up_to_date(function, {})

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ppdzd_blocks.support.errors import DiagramError
 
 Array = NDArray[np.float64]
+MOST_CHANNELS = 10**6  # a step of a wider signal takes seconds, so a larger size is a slip
 
 
 def show(value: Any) -> str:
@@ -22,6 +23,8 @@ def show(value: Any) -> str:
 
 def vector(name: str, value: Any, *, infinite: bool = False) -> Array:
     """A read-only float64 copy of a number or a flat sequence of numbers."""
+    if isinstance(value, range):
+        size(f"the length of {name}", len(value[: 2**62]))
     try:
         if value is None or np.asarray(value).dtype.kind not in "biufO":
             raise TypeError
@@ -56,9 +59,16 @@ def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
 def count(name: str, value: Any, least: int = 0) -> int:
     """A whole number that is at least `least`."""
     number: Any = value
-    if not (isinstance(value, numbers.Real) and float(number).is_integer() and number >= least):
+    if not (isinstance(value, numbers.Real) and least <= number < np.inf and number % 1 == 0):
         raise DiagramError(f"{name} is {value!r}: give a whole number, {least} or more")
     return int(number)
+
+
+def size(name: str, value: Any, least: int = 0, most: int = MOST_CHANNELS) -> int:
+    """A `count` of things that each take memory, such as channels or ports."""
+    if (number := count(name, value, least)) > most:
+        raise DiagramError(f"{name} is {number:,}, and the limit is {most:,}: give a smaller one")
+    return number
 
 
 def fit(name: str, value: Array, width: int) -> Array:
