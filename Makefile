@@ -17,7 +17,7 @@ lint: .venv/has-dev
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed
 	cp -Rp ppdzd_blocks build/typed/ && cp -Rp blocks diagrams build/typed/ppdzd_blocks/
-	cd build/typed && $(BIN)/lint-imports --no-cache --config ../../pyproject.toml
+	cd build/typed && $(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
 	cd build/typed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p ppdzd_blocks
 
 gallery: .venv/has-dev

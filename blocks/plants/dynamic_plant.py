@@ -17,9 +17,10 @@ from ppdzd_blocks.blocks.plants.wrapping import (
     shared_if_compiled,
 )
 from ppdzd_blocks.model.block import Setup, View
-from ppdzd_blocks.model.kernels import Kernel, cached_njit, compiled_if
+from ppdzd_blocks.model.kernels import Kernel, cached_njit, compiled_if, kernel
 from ppdzd_blocks.model.timing import Timing
-from ppdzd_blocks.support.checks import Array, count, positive_number, show, vector
+from ppdzd_blocks.support import checks
+from ppdzd_blocks.support.checks import Array, positive_number, show, vector
 from ppdzd_blocks.support.errors import DiagramError
 
 __all__ = ["DynamicPlant"]
@@ -133,6 +134,12 @@ def _outputs(measured: Kernel) -> Kernel:
     return evaluate
 
 
+@kernel
+def _state_output(state: Array, y: Array) -> None:
+    for i in range(y.size):
+        y[i] = state[i]
+
+
 class DynamicPlant(_ModelPlantBlock):
     """A plant with a state of its own.
 
@@ -147,7 +154,7 @@ class DynamicPlant(_ModelPlantBlock):
         w: The disturbance, if there is one. For a plant that depends on time, wire `TIME()` to it.
         f: The cost: one number, or one per agent in a decentralized loop.
         g: The m constraints, met when g <= 0.
-        y: The state, for scopes.
+        y: The state, for scopes and for feedback.
 
     Args:
         deriv: Returns the rate of each state.
@@ -176,7 +183,7 @@ class DynamicPlant(_ModelPlantBlock):
         time_constant: float | None = None,
         **options: Any,
     ) -> None:
-        self.disturbance = count("disturbance", disturbance)
+        self.disturbance = checks.size("disturbance", disturbance)
         check_function("deriv", deriv, "state", "x", *["w"] * bool(self.disturbance))
         self.state0 = vector("state0", state0)
         if not self.state0.size:
@@ -192,6 +199,9 @@ class DynamicPlant(_ModelPlantBlock):
     def setup(self, run: Setup) -> Mapping[str, Any]:
         arrays = rate_arrays(self.state0, watched=self.time_constant is None)
         return {**self._scratch(), **arrays, "y": View("state")}
+
+    def _break_loop(self) -> None:
+        self.evaluate_state = _state_output
 
     def timing(self, run: Setup) -> Timing:
         return stated_timing(self.time_constant)

@@ -11,7 +11,8 @@ import numpy as np
 from ppdzd_blocks.blocks.plants.measurement import explain_pair, store_pair
 from ppdzd_blocks.model.block import Block, Setup
 from ppdzd_blocks.model.kernels import Kernel, compiles, kernel
-from ppdzd_blocks.support.checks import Array, count
+from ppdzd_blocks.support import checks
+from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
 __all__ = ["Plant"]
@@ -75,8 +76,8 @@ class Plant(Block):
         if not callable(fn):
             raise DiagramError(f"fn is {fn!r}: give a function of x that returns (f, g)")
         self.fn = fn
-        self.n, self.m = count("n", n, 1), count("m", m)
-        self.disturbance = count("disturbance", disturbance)
+        self.n, self.m = checks.size("n", n, 1), checks.size("m", m)
+        self.disturbance = checks.size("disturbance", disturbance)
         self.inputs = {"x": self.n, "w": self.disturbance} if self.disturbance else {"x": self.n}
         self.outputs = {"f": "costs", "g": self.m}
         self.evaluate = (_compiled if compiles(fn) else _plain)(fn, self.disturbance > 0)

@@ -30,7 +30,8 @@ from ppdzd_blocks.model.kernels import Kernel, compiled_if, kernel
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.model.timing import Timing
 from ppdzd_blocks.stock.dynamics import linear_timing
-from ppdzd_blocks.support.checks import Array, count, fit, positive_number, vector
+from ppdzd_blocks.support import checks
+from ppdzd_blocks.support.checks import Array, fit, positive_number, vector
 from ppdzd_blocks.support.errors import DiagramError
 
 __all__ = ["SystemPlant"]
@@ -172,6 +173,16 @@ def _linear_rates(AB: Array, state: Array, x: Array, w: Array, d_state: Array) -
     _affine(AB, state, x, w, d_state)
 
 
+@kernel
+def _state_output(CD: Array, state: Array, y: Array) -> None:
+    columns = CD.size // y.size
+    for i in range(y.size):
+        total = 0.0
+        for j in range(state.size):
+            total += CD[i * columns + j] * state[j]
+        y[i] = total
+
+
 @shared_if_compiled
 def _linear_outputs(measured: Kernel) -> Kernel:
     @compiled_if(measured)
@@ -206,7 +217,7 @@ class SystemPlant(_ModelPlantBlock):
         w: Its last inputs, if there is a disturbance.
         f: The cost: one number, or one per agent in a decentralized loop.
         g: The m constraints, met when g <= 0.
-        y: The system's outputs, for scopes.
+        y: The system's outputs. Those of a strictly proper linear system can be fed back.
 
     Args:
         system: From `control.ss`, `tf`, `zpk`, `nlsys` or `interconnect`, or a `scipy.signal.lti`
@@ -232,7 +243,7 @@ class SystemPlant(_ModelPlantBlock):
         **options: Any,
     ) -> None:
         self._model = model = _read(system)
-        self.disturbance = count("disturbance", disturbance)
+        self.disturbance = checks.size("disturbance", disturbance)
         if self.disturbance >= model.inputs:
             raise DiagramError(
                 f"the system has {model.inputs} inputs and disturbance is {self.disturbance}: "
@@ -269,6 +280,11 @@ class SystemPlant(_ModelPlantBlock):
         if model.dt:
             return arrays | {"held": np.zeros(model.inputs), "tick": 0}
         return arrays if model.AB is None else arrays | {"AB": model.AB, "CD": model.CD}
+
+    def _break_loop(self) -> None:
+        model = self._model
+        if model.CD is not None and not model.CD[:, model.states :].any():
+            self.evaluate_state = self._sampled_state_output if model.dt else _state_output
 
     def timing(self, run: Setup) -> Timing:
         model = self._model
@@ -327,16 +343,29 @@ class SystemPlant(_ModelPlantBlock):
     ) -> int:
         model, n = self._model, self.n
         self._watch.offered(x)
-        now = math.floor(t_mid / model.dt)
-        while tick[0] < now:
-            if self._watch.misses(held[:n]):
-                return MISSES_PROBE
-            state[:] = model.next(tick[0] * model.dt, state, held)
-            tick[0] += 1
+        if self._catch_up(t_mid, state, held, tick):
+            return MISSES_PROBE
+        now = int(tick[0])
         if at_start(t, now * model.dt, model.dt):
             held[:n], held[n:] = x, w
         y[:] = model.output(now * model.dt, state, held)
         return self._measured(y, held[:n], held[n:], own, f, g, got)
+
+    def _sampled_state_output(
+        self, t_mid: float, state: Array, held: Array, tick: Array, y: Array
+    ) -> int:
+        status = self._catch_up(t_mid, state, held, tick)
+        y[:] = self._model.output(tick[0] * self._model.dt, state, held)
+        return status
+
+    def _catch_up(self, t_mid: float, state: Array, held: Array, tick: Array) -> int:
+        model = self._model
+        while tick[0] < math.floor(t_mid / model.dt):
+            if self._watch.misses(held[: self.n]):
+                return MISSES_PROBE
+            state[:] = model.next(tick[0] * model.dt, state, held)
+            tick[0] += 1
+        return 0
 
     def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
         if status == MISSES_PROBE:

@@ -14,7 +14,8 @@ import numpy as np
 from ppdzd_blocks.blocks.plants.measurement import explain_pair, store_pair
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.kernels import Kernel, compiled_if, compiles, kernel
-from ppdzd_blocks.support.checks import Array, count
+from ppdzd_blocks.support import checks
+from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
 
@@ -97,7 +98,7 @@ class _ModelPlantBlock(Block):
     ) -> None:
         check_function("measure", measure, y[0], "x", *["w"] * bool(w))
         self.measure = measure
-        self.n, self.m = count("n", n, 1), count("m", m)
+        self.n, self.m = checks.size("n", n, 1), checks.size("m", m)
         self.inputs = {"x": self.n, "w": w} if w else {"x": self.n}
         self.outputs = {"f": "costs", "g": self.m, "y": y[1]}
         self._measured = measuring(caller(measure, w > 0))

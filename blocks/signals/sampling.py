@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ppdzd_blocks.model.block import Block, Setup, View
 from ppdzd_blocks.model.kernels import kernel
 from ppdzd_blocks.model.timing import Timing
-from ppdzd_blocks.support.checks import Array, fit, own_width, positive, positive_number
+from ppdzd_blocks.support.checks import Array, fit, own_width, positive, positive_number, vector
 
 __all__ = ["Delay", "Quantizer", "SampleHold"]
 
@@ -104,6 +104,59 @@ class SampleHold(Block):
         return r"\mathrm{S/H}"
 
 
+@kernel
+def _remember(t: float, dt: float, t_mid: float, u: Array, history: Array, kept: Array) -> int:
+    """Keep this stage's input. Returns 1 if there is no room."""
+    n = u.size
+    stride = VALUES + MOMENTS * n
+    newest = int(kept[NEWEST])
+    if t < t_mid and (newest < 0 or history[newest * stride + START] != t):
+        after = newest + 1 if newest + 1 < history.size // stride else 0
+        if after == kept[OLDEST] and newest >= 0:
+            return 1
+        newest = after
+        history[newest * stride + START], history[newest * stride + LENGTH] = t, dt
+    # The first stage fills every moment, since under Euler's method it is the only one.
+    first = 0 if t < t_mid else 1 if t == t_mid else 2
+    for moment in range(first, first + 1 if first else MOMENTS):
+        for i in range(n):
+            history[newest * stride + VALUES + moment * n + i] = u[i]
+    kept[NEWEST] = newest
+    return 0
+
+
+@kernel
+def _recall(t: float, t_mid: float, time: Array, history: Array, kept: Array, y: Array) -> None:
+    """Put out the input from `time` ago, or the oldest one, and forget what is older."""
+    n = y.size
+    stride = VALUES + MOMENTS * n
+    oldest, newest = int(kept[OLDEST]), int(kept[NEWEST])
+    while oldest != newest:
+        after = oldest + 1 if oldest + 1 < history.size // stride else 0
+        if history[after * stride + START] > t_mid - time[0]:
+            break
+        oldest = after
+    kept[OLDEST] = oldest
+    row = oldest * stride
+    share = (t - time[0] - history[row + START]) / history[row + LENGTH]
+    moment = 0 if share < 0.25 else 1 if share < 0.75 else 2
+    for i in range(n):
+        y[i] = history[row + VALUES + moment * n + i]
+
+
+@kernel
+def _replay(
+    t: float, t_mid: float, time: Array, first: Array, history: Array, kept: Array, y: Array
+) -> None:
+    """Like `_recall`, but `first` stands for the time before the history began."""
+    row = int(kept[OLDEST]) * (VALUES + MOMENTS * y.size)
+    if kept[NEWEST] >= 0 and history[row + START] <= t_mid - time[0]:
+        _recall(t, t_mid, time, history, kept, y)
+    else:
+        for i in range(y.size):
+            y[i] = first[i]
+
+
 class Delay(Block):
     """Repeats its input a fixed time later, and gives the first value until then.
 
@@ -112,7 +165,8 @@ class Delay(Block):
     It replays past steps and never interpolates, so y is always a value that u has had, and stays
     in any hard set that u is in. A signal that is constant over steps or periods is delayed
     exactly: in a clocked loop, k periods are k samples. A smooth one is right to the nearest step.
-    The first value appears at once, so this block does not break an algebraic loop.
+    It breaks an algebraic loop. There the first value is not known at once, so y starts at `x0`,
+    or else at 0. Between an actuator and its plant in such a loop, `x0` must be given.
 
     Ports:
         u: The signal.
@@ -120,6 +174,7 @@ class Delay(Block):
 
     Args:
         time: The delay in seconds. It may be zero.
+        x0: The output until `time` has passed, in place of the first value.
     """
 
     role = "delay"
@@ -127,18 +182,28 @@ class Delay(Block):
     outputs = {"y": "n"}
     memory = ("history", "kept")
 
-    def __init__(self, time: float, **options: Any) -> None:
+    def __init__(self, time: float, *, x0: ArrayLike | None = None, **options: Any) -> None:
         self.time = positive_number("time", time, zero=True)
+        self.x0 = None if x0 is None else vector("x0", x0)
+        if self.x0 is not None:
+            self.inputs, self.outputs = {"u": own_width(self.x0)}, {"y": own_width(self.x0)}
+            self._break_loop()
         super().__init__(**options)
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
         if not self.time:
             return {"y": View("u"), "history": [], "kept": []}
-        return {"history": np.zeros(VALUES + MOMENTS * run.widths["y"]), "kept": [0, -1]}
+        n = run.widths["y"]
+        first = np.zeros(n) if self.x0 is None else fit("x0", self.x0, n)
+        return {"history": np.zeros(VALUES + MOMENTS * n), "kept": [0, -1], "first": first}
 
     def timing(self, run: Setup) -> Timing:
         # With an end at each multiple of the delay, equal steps replay earlier ones exactly.
         return Timing(delay=self.time, every=((self.time, 0),)) if self.time else Timing()
+
+    def _break_loop(self) -> None:
+        if self.time:
+            self.evaluate_state, self.evaluate = _replay, _remember
 
     @staticmethod
     @kernel
@@ -154,33 +219,9 @@ class Delay(Block):
     ) -> int:
         if not history.size:
             return 0
-        n = y.size
-        stride = VALUES + MOMENTS * n
-        rows = history.size // stride
-        oldest, newest = int(kept[OLDEST]), int(kept[NEWEST])
-        if t < t_mid and (newest < 0 or history[newest * stride + START] != t):
-            after = newest + 1 if newest + 1 < rows else 0
-            if after == oldest and newest >= 0:
-                return 1
-            newest = after
-            history[newest * stride + START], history[newest * stride + LENGTH] = t, dt
-        # The first stage fills every moment, since under Euler's method it is the only one.
-        first = 0 if t < t_mid else 1 if t == t_mid else 2
-        for moment in range(first, first + 1 if first else MOMENTS):
-            for i in range(n):
-                history[newest * stride + VALUES + moment * n + i] = u[i]
-
-        while oldest != newest:
-            after = oldest + 1 if oldest + 1 < rows else 0
-            if history[after * stride + START] > t_mid - time[0]:
-                break
-            oldest = after
-        kept[OLDEST], kept[NEWEST] = oldest, newest
-        row = oldest * stride
-        share = (t - time[0] - history[row + START]) / history[row + LENGTH]
-        moment = 0 if share < 0.25 else 1 if share < 0.75 else 2
-        for i in range(n):
-            y[i] = history[row + VALUES + moment * n + i]
+        if _remember(t, dt, t_mid, u, history, kept):
+            return 1
+        _recall(t, t_mid, time, history, kept, y)
         return 0
 
     def explain(self, status: int, arrays: Mapping[str, Array]) -> str:

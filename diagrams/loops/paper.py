@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from ppdzd_blocks.blocks.sets.hard_set import HardSet
 from ppdzd_blocks.blocks.signals.filters import LowPass
 from ppdzd_blocks.blocks.signals.routing import Select, Stack
 from ppdzd_blocks.blocks.signals.washout import Washout
-from ppdzd_blocks.diagrams.loops.agents import Agent, share_out
+from ppdzd_blocks.diagrams.loops.agents import Agent, Share, share_out
 from ppdzd_blocks.diagrams.loops.cautions import warn_about, warn_without
 from ppdzd_blocks.diagrams.loops.gains import Gains
 from ppdzd_blocks.model.block import Block
@@ -26,6 +27,8 @@ from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.support.errors import DiagramError, choices
 
 __all__ = ["centralized", "decentralized", "model_based"]
+
+PROBE_PORTS = ("dither", "carrier", "reach")
 
 
 def centralized(
@@ -107,6 +110,7 @@ def decentralized(
 ) -> Diagram:
     """P-PDZD with agents, each of which measures its own cost and its own constraints.
 
+    Each agent is a subsystem under its name.
     The signals are those of `centralized`, stacked over the agents, and each agent's own as
     "<name>.x" and so on. What an agent receives is "<name>.f", "<name>.g" and, if it is broadcast,
     "<name>.lambda": `insert` a `Delay` or a `Dropout` there. For the other arguments see
@@ -130,7 +134,7 @@ def decentralized(
     if probe is not None:
         probe = loop.add(probe, "probe")
     if multipliers == "broadcast":
-        sent = _multipliers(loop, None, constraints, gains, lambda0, projection)
+        sent = _multipliers(loop, constraints, gains, lambda0, projection)
     stacked = ["x_hat", "x", "xi"] + ["lambda", "mu"] * (multipliers == "copies")
     stacks = {name: loop.add(Stack(len(shares)), name) for name in stacked}
     loop.wire(plant, x=stacks["x_hat"])
@@ -139,37 +143,64 @@ def decentralized(
         loop.describe(name, limits=np.unique(corners[np.isfinite(corners)]))
 
     for i, share in enumerate(shares):
-        agent, own = share.agent, share.gains
-        add = partial(loop.add, group=agent.name)
-        source: Any = probe if agent.probe is None else add(agent.probe, "probe")
-        dither, carrier, reach = (
-            port >> add(Select(share.channels)) if agent.probe is None else port
-            for port in (source.dither, source.carrier, source.reach)
-        )
-        f = plant.f >> add(Select(i, of=len(shares)), "f")
-        g = constraints >> add(Select(share.entries, of=share.of), "g")
-        x_hat = add(Actuator(agent.hard_set), "x_hat")
-        gradient = add(Demodulator(), "gradient")
-        xi = add(LowPass(own.eps_g), "xi")
-        x = add(own.primal(agent.hard_set, agent.x0, projection), "x")
+        name, shared = share.agent.name, share.agent.probe is None
+        agent: Any = _add_agent(loop, name, _agent(share, projection, multipliers, maximize))
+        add = partial(loop.add, group=name)
+        sources = {
+            "f": plant.f >> add(Select(i, of=len(shares)), "f"),
+            "g": constraints >> add(Select(share.entries, of=share.of), "g"),
+        }
+        for port in PROBE_PORTS if shared else ():
+            sources[port] = getattr(probe, port) >> add(Select(share.channels))
         if multipliers == "broadcast":
-            lam = sent >> add(Select(share.entries), "lambda")
-        else:
-            lam = _multipliers(loop, agent.name, g, own, share.lambda0, projection)
-        if own.washout:
-            f = f >> add(Washout(own.washout), "f_washout")
-            g = g >> add(Washout(own.washout), "g_washout")
-
-        loop.wire(x_hat, x=x, dither=dither)
-        loop.wire(gradient, f=add(-f) if maximize else f, g=g, lam=lam, carrier=carrier)
-        gradient >> xi
-        loop.wire(x, u=add(-xi), reach=reach)
-        for name, stack in stacks.items():
-            loop.connect(loop[f"{agent.name}.{name}"], stack[i])
+            sources["lambda"] = sent >> add(Select(share.entries), "lambda")
+        loop.wire(agent, **sources)
+        for port, stack in stacks.items():
+            loop.connect(getattr(agent, port), stack[i])
     alike = set([share.agent.name for share in shares if share.agent.probe is None][1:])
-    repeats = [loop[name] for name, group in loop._groups.items() if group in alike]
+    repeats = [block for block in loop.blocklist if loop._places[block.name].group in alike]
     warn_without(loop, [*repeats, *stacks.values()])
     return loop
+
+
+def _agent(share: Share, projection: str, multipliers: str, maximize: bool) -> Diagram:
+    """One agent: a controller that measures its own f and g, and gives its own x_hat."""
+    agent, gains = share.agent, share.gains
+    loop = Diagram("agent")
+    f, g = loop.input("f", width=1), loop.input("g", width=len(share.entries))
+    if agent.probe is None:
+        dither, carrier, reach = (loop.input(port) for port in PROBE_PORTS)
+    else:
+        probe = loop.add(agent.probe, "probe")
+        dither, carrier, reach = probe.dither, probe.carrier, probe.reach
+    x_hat = loop.add(Actuator(agent.hard_set), "x_hat")
+    gradient = loop.add(Demodulator(), "gradient")
+    xi = loop.add(LowPass(gains.eps_g), "xi")
+    x = loop.add(gains.primal(agent.hard_set, agent.x0, projection), "x")
+    if multipliers == "broadcast":
+        lam = loop.input("lambda")
+    else:
+        lam = _multipliers(loop, g, gains, share.lambda0, projection)
+    if gains.washout:
+        f = f >> loop.add(Washout(gains.washout), "f_washout")
+        g = g >> loop.add(Washout(gains.washout), "g_washout")
+
+    loop.wire(x_hat, x=x, dither=dither)
+    loop.wire(gradient, f=-f if maximize else f, g=g, lam=lam, carrier=carrier)
+    gradient >> xi
+    loop.wire(x, u=-xi, reach=reach)
+    for name in ["x_hat", "x", "xi"] + ["lambda", "mu"] * (multipliers == "copies"):
+        loop.output(name, loop[name])
+    return loop
+
+
+def _add_agent(loop: Diagram, name: str, agent: Diagram) -> Block:
+    """Add an agent as a group, and leave the names of its inputs to the blocks that feed them."""
+    agent._signals.clear()
+    subsystem: Block = loop.add(agent, name)
+    for inner in (f"{name}.{block}" for block in agent.blocknames):
+        loop._places[inner] = replace(loop._places[inner], group=name, born=inner)
+    return subsystem
 
 
 def model_based(
@@ -236,17 +267,16 @@ def _constraints(loop: Diagram, plant: Block, limits: Any) -> tuple[Any, Limits 
 
 def _multipliers(
     loop: Diagram,
-    group: str | None,
     g: Any,
     gains: Gains,
     lambda0: ArrayLike | None,
     projection: str,
 ) -> Block:
     """Wire g to mu and lambda. Return the block whose output weighs g in the Lagrangian."""
-    mu = g >> loop.add(LowPass(gains.eps_g), "mu", group=group)
-    lam = mu >> loop.add(gains.dual(lambda0, projection), "lambda", group=group)
+    mu = g >> loop.add(LowPass(gains.eps_g), "mu")
+    lam = mu >> loop.add(gains.dual(lambda0, projection), "lambda")
     if not np.any(gains.rho):
         return lam
-    augmented = loop.add(AugmentedMultiplier(gains.rho), "augmented", group=group)
+    augmented = loop.add(AugmentedMultiplier(gains.rho), "augmented")
     loop.wire(augmented, lam=lam, g=mu)
     return augmented

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from contextlib import suppress
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import bdsim
@@ -12,10 +12,12 @@ import networkx as nx
 import numpy as np
 
 from ppdzd_blocks.compiler.netlist import Netlist, Pin
-from ppdzd_blocks.compiler.schedule import evaluation_order, feedthrough_graph
+from ppdzd_blocks.compiler.order import evaluation_order, feedthrough_graph
 from ppdzd_blocks.compiler.widths import Widths
 from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.block import Block
+from ppdzd_blocks.model.ports import Port
+from ppdzd_blocks.model.recipe import Recorded, recipe_of
 from ppdzd_blocks.support.errors import DiagramError
 
 if TYPE_CHECKING:
@@ -28,16 +30,32 @@ def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
     """See `Diagram.to_networkx`."""
     netlist = Netlist(diagram)
     widths = Widths(netlist, netlist.given_widths)
-    order: dict[str, int] = {}
+    order: dict[Any, int] = {}
     with suppress(DiagramError):
         widths.infer(assume=not netlist.problems)
     with suppress(DiagramError):
         if not netlist.problems:
             order = {name: i for i, name in enumerate(evaluation_order(feedthrough_graph(netlist)))}
 
-    names = {(plug.block, plug.port): name for name, plug in diagram._named_signals().items()}
+    # A subsystem's port that is wired through is no node: the wires that pass it list it as `via`.
+    feeds = {wire.end.block: wire.start for wire in diagram.wirelist if wire.end.port == 0}
+    passed = {
+        block
+        for block in diagram.blocklist
+        if isinstance(block, Port) and block in feeds and diagram._places[block.name].home
+    }
+
+    def origin(plug: Any) -> tuple[Any, tuple[str, ...]]:
+        via: tuple[str, ...] = ()
+        while plug.block in passed and plug.block.name not in via:
+            plug, via = feeds[plug.block], (plug.block.name, *via)
+        return plug, via
+
+    signals = [(origin(plug)[0], name) for name, plug in diagram._named_signals().items()]
+    names = {(plug.block, plug.port): name for plug, name in signals}
     graph = nx.MultiDiGraph(name=diagram.name)
-    for block in diagram.blocklist:
+    for block in (block for block in diagram.blocklist if block not in passed):
+        place = diagram._places[block.name]
         inputs, outputs = compat.port_names(block)
         driver = netlist.pin(block, 0) if block.name not in order and outputs else None
         graph.add_node(
@@ -48,21 +66,25 @@ def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
             outputs=outputs,
             optional=tuple(block.optional) if isinstance(block, Block) else (),
             signals={out: names[block, i] for i, out in enumerate(outputs) if (block, i) in names},
-            named=block in diagram._named,
-            group=diagram._groups.get(block.name),
+            named=place.named,
+            group=place.group,
+            subsystem=place.home or None,
             parameters=parameters(block),
             order=order.get(driver.block if driver else block.name),
         )
     direct = {name: set(node.feedthrough) for name, node in netlist.nodes.items()}
     inputs_of = {name: list(node.form.inputs) for name, node in netlist.nodes.items()}
     for wire in diagram.wirelist:
-        source, target = wire.start, wire.end
+        (source, via), target = origin(wire.start), wire.end
+        if target.block in passed or source.block in passed:
+            continue
         name = target.block.name
         graph.add_edge(
             source.block.name,
             name,
             output=graph.nodes[source.block.name]["outputs"][source.port],
             input=graph.nodes[name]["inputs"][target.port],
+            via=via,
             signal=names.get((source.block, source.port)),
             width=widths.of.get(netlist.pin(source.block, source.port) or Pin("", "")),
             feedthrough=name not in direct or inputs_of[name][target.port] in direct[name],
@@ -70,29 +92,25 @@ def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
     return graph
 
 
-def parameters(thing: object, depth: int = 0) -> dict[str, Any]:
-    """`kept_arguments` in a form that JSON holds."""
-    return {name: _plain(value, depth) for name, value in kept_arguments(thing).items()}
+def parameters(thing: Any, depth: int = 0) -> dict[str, Any]:
+    """A block's or a set's arguments in a form that JSON holds."""
+    if isinstance(thing, bdsim.Block) and compat.is_stock(type(thing)):
+        shown = thing.parameters()
+    else:
+        shown = thing._shown() if isinstance(thing, Recorded) else recipe_of(thing).kwargs
+    own = ("name", "bd") if isinstance(thing, bdsim.Block) else ()
+    return {name: _plain(value, depth) for name, value in shown.items() if name not in own}
 
 
 def kept_arguments(thing: Any) -> dict[str, Any]:
-    """The constructor's arguments that an object keeps as attributes."""
-    if isinstance(thing, bdsim.Block) and compat.is_stock(type(thing)):
-        return thing.parameters()
-    code = getattr(type(thing).__init__, "__code__", None)
-    names = code.co_varnames[1 : _argument_count(code)] if code else ()
-    own = ("name", "bd") if isinstance(thing, bdsim.Block) else ()
-    return {
-        name: getattr(thing, name) for name in names if name not in own and hasattr(thing, name)
-    }
-
-
-def _argument_count(code: Any) -> int:
-    return code.co_argcount + code.co_kwonlyargcount + bool(code.co_flags & inspect.CO_VARARGS)
+    return recipe_of(thing).given if hasattr(thing, "__dict__") else {}
 
 
 def _plain(value: Any, depth: int) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, list | tuple | range) and all(isinstance(v, Real) for v in value):
+        value = np.array(value)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        value = np.asarray(value)
         if value.size > LONGEST_LISTED:
             return f"array of shape {value.shape}"
         value = value.item() if value.size == 1 else value.tolist()

@@ -42,7 +42,7 @@ class Layout:
 
     `recorded` is one stretch that holds every recorded channel, and `running` its extremes and
     integral over the current row. With `share`, an output that is a view of an input or of a
-    continuous state takes no room.
+    continuous state takes no room. Behind a gate, "first <state>" keeps each state's start.
     """
 
     def __init__(self, schedule: Schedule, recorded: Collection[Pin], *, share: bool) -> None:
@@ -55,6 +55,7 @@ class Layout:
             for task in tasks
             for port, view in task.views.items()
             if share and not (view.of in task.states and task.form.update is not None)
+            if not (task.node.gate and view.of in (*task.form.inputs, "joined"))  # it must hold
         }
         read = {pin for task in tasks for pin in task.node.sources.values()}
         # A join that is only recorded is never carried out: the recorder reads its parts.
@@ -81,6 +82,15 @@ class Layout:
                 [self._root(task.name, n)[0] for n in (*task.arrays, *unwired, *joined)]
             )
 
+        starts = {
+            (task.name, f"first {name}"): task.arrays[name]
+            for task in tasks
+            if task.node.gate
+            for name in (*task.states, *task.form.memory)
+        }
+        for key, value in starts.items():
+            self._place(key, value.size)
+
         places = np.concatenate([np.zeros(0, dtype=np.int64), *map(self.columns, recorded)])
         first = int(places.min()) // LINE * LINE if places.size else HEADER
         self.recorded = Span(first, _whole_lines(int(places.max(initial=first - 1)) + 1) - first)
@@ -92,6 +102,8 @@ class Layout:
         for task in tasks:
             for name, value in {**task.arrays, **task.constants}.items():
                 self.array(task, name)[:] = value
+        for (block, name), value in starts.items():
+            self.array(schedule.tasks[block], name)[:] = value
 
     def span(self, task: Task, name: str) -> Span:
         """Where a block's port, state or other array is."""

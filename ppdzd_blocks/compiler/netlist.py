@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import bdsim
 from bdsim.components import SubsystemBlock
+from bdsim.connect import StartPlug
 
 from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.block import Block
+from ppdzd_blocks.model.contents import Place
 from ppdzd_blocks.model.kernels import arguments, kernel_of
+from ppdzd_blocks.model.plugs import inner, key
+from ppdzd_blocks.model.ports import Gate, OpenPort, Port
+from ppdzd_blocks.model.subsystem import homes, port_block
 from ppdzd_blocks.stock.lowering import lower
 from ppdzd_blocks.support.errors import DiagramError, choices
 
@@ -31,6 +37,14 @@ class Node:
     block: bdsim.Block
     form: Block
     sources: dict[str, Pin] = field(default_factory=dict)
+    gate: str | None = None  # the block that enables and restarts it
+    seed_name: str = ""
+
+    @property
+    def state_outputs(self) -> list[str]:
+        """The outputs that depend on the state alone, whatever the others do."""
+        named = arguments(kernel_of(self.form, "evaluate_state"))
+        return [port for port in self.form.outputs if port in named] if named else []
 
     @property
     def feedthrough(self) -> list[str]:
@@ -40,6 +54,9 @@ class Node:
 
     def label(self, port: str, *, output: bool) -> str:
         """A port as messages name it. A block's only output goes by the block's name."""
+        if isinstance(self.block, Port | Gate):
+            path = _port_path(self.name)
+            return f"{path}.{port}" if isinstance(self.block, Gate) else path
         inputs, outputs = compat.port_names(self.block)
         if output and len(outputs) == 1:
             return self.name
@@ -48,28 +65,60 @@ class Node:
         return f"{self.name}[{shown}]" if shown.isdigit() else f"{self.name}.{shown}"
 
 
+def _port_path(name: str) -> str:
+    """What users call the block behind a port: "left._in.u" is "left.u"."""
+    return re.sub(r"(^|(?<=\.))_(in|out)\.|\._gate$", "", name)
+
+
 class Netlist:
-    """The flattened diagram. `problems` lists what is wrong with it; nothing is raised."""
+    """The flattened diagram. `problems` lists what is wrong with it; nothing is raised.
+
+    With `open_ports`, each of the diagram's own inputs is an `OpenPort`, named in `inputs`, which
+    the caller feeds. `keep_ports` leaves subsystems' ports in, for bdsim to run.
+    """
 
     def __init__(
-        self, diagram: bdsim.BlockDiagram, *, without: Collection[bdsim.Block] = ()
+        self,
+        diagram: bdsim.BlockDiagram,
+        *,
+        without: Collection[bdsim.Block] = (),
+        open_ports: bool = False,
+        keep_ports: bool = False,
     ) -> None:
         self._without = {*without, *(b for b in diagram.blocklist if type(b) is compat.Filler)}
         self.nodes: dict[str, Node] = {}
         self.problems: list[str] = []
+        self.port_widths: list[tuple[Pin, int, str]] = []
+        self._places: dict[str, Place] = getattr(diagram, "_places", {})
         self._names: dict[bdsim.Block, str] = {}
         self._drivers: dict[tuple[bdsim.Block, int], tuple[bdsim.Block, int]] = {}
         self._subsystems: set[bdsim.Block] = set()
         self._boundary: set[bdsim.Block] = set()
         self._collect(diagram, "")
+        own = getattr(diagram, "_inputs", ()) if open_ports else ()
+        self.inputs = {port: port_block(port, output=False) for port in own}
+        self._gates = self._wired_gates()
+        self._take_ports(keep_ports)
+        for block, name in self._names.items():
+            if not (block in self._boundary or block in self._subsystems or block in self._without):
+                self._add(name, block)
         for node in self.nodes.values():
             self._attach(node)
+        self._name_seeds()
+        self.outputs = {
+            port: self.pin(diagram[port_block(port, output=True)], 0)
+            for port in getattr(diagram, "_outputs", ())
+        }
         self.given_widths = {
             pin: width
-            for block, widths in getattr(diagram, "_widths", {}).items()
-            for port, width in widths.items()
-            if (pin := self.pin(block, port))
+            for name, place in self._places.items()
+            for port, width in enumerate(place.widths)
+            if (pin := self.pin(*key(inner(StartPlug(diagram[name], port), output=True))))
         }
+        for block in self._boundary:
+            if isinstance(block, Port) and block.width is not None and (pin := self.pin(block, 0)):
+                self.port_widths.append((pin, block.width, _port_path(self._names[block])))
+        self.port_widths.sort()
 
     def pin(self, block: bdsim.Block, port: int) -> Pin | None:
         """The output that really drives a block's output, looking through subsystems."""
@@ -94,11 +143,60 @@ class Netlist:
                 self._subsystems.add(block)
                 self._boundary |= {block.inport, block.outport}
                 self._collect(block.subsystem, f"{name}/")
-            elif block not in self._boundary and block not in self._without:
-                self._add(name, block)
         for wire in diagram.wirelist:
             if wire.start.block not in self._without and wire.end.block not in self._without:
                 self._note(wire.start.block, wire.start.port, wire.end.block, wire.end.port)
+
+    def _wired_gates(self) -> dict[str, str]:
+        """The gate of each subsystem whose `enable` or `reset` has a wire, by its path."""
+        gates = {}
+        for block, name in self._names.items():
+            if isinstance(block, Gate):
+                if (block, 0) in self._drivers or (block, 1) in self._drivers:
+                    gates[self._places[name].home] = name
+                else:
+                    self._without.add(block)
+        return gates
+
+    def _gate_of(self, name: str) -> str | None:
+        if not self._gates or name not in self._places:
+            return None
+        around = (self._gates.get(path) for path in homes(self._places, name))
+        return next((gate for gate in around if gate not in (None, name)), None)
+
+    def _take_ports(self, keep: bool) -> None:
+        """Let defaults stand in for missing wires, and leave out the ports that are wired through.
+
+        An input behind a gate stays, since it must hold its value.
+        """
+        for block, name in self._names.items():
+            if (
+                not isinstance(block, Port)
+                or block in self._without
+                or name in self.inputs.values()
+            ):
+                continue
+            if default := self._drivers.pop((block, 1), None):
+                self._drivers.setdefault((block, 0), default)
+            if (block, 0) in self._drivers:
+                holds = self._gate_of(name) and "_in" in name.split(".")
+                self._boundary |= set() if keep or holds else {block}
+            elif block.value is None:
+                self.problems.append(
+                    f"the input {_port_path(name)} is not connected: wire a signal to it, or "
+                    "give it a default"
+                )
+
+    def _name_seeds(self) -> None:
+        """A block's noise follows its name from before it was in a subsystem, while that is free.
+
+        So wrapping a part changes no number, and further copies of it get noise of their own.
+        """
+        taken = set(self.nodes)
+        for name, node in self.nodes.items():
+            born = self._places[name].born if name in self._places else None
+            node.seed_name = born if born and born not in taken else name
+            taken.add(node.seed_name)
 
     def _add(self, name: str, block: bdsim.Block) -> None:
         if name in self.nodes:
@@ -110,7 +208,10 @@ class Netlist:
                 f"cannot wire to {name}.{stray}, which {what}: " + choices(stray, inputs)
             )
         try:
-            self.nodes[name] = Node(name, block, lower(block))
+            is_open = name in self.inputs.values()
+            form = OpenPort(block, (block, 1) in self._drivers) if is_open else lower(block)
+            vars(form)["_running"] = True
+            self.nodes[name] = Node(name, block, form, gate=self._gate_of(name))
         except DiagramError as error:
             self.problems.append(f"cannot run {name} ({type(block).__name__}): {error}")
 
@@ -126,17 +227,23 @@ class Netlist:
                 f"{source.nout} outputs and the second {target.nin} inputs, numbered from 0"
             )
         elif end in self._drivers:
+            where, _, name = _port_path(self._names[target]).rpartition(".")
+            if not isinstance(target, Port):
+                where, name = _port_path(self._names[target]), compat.port_names(target)[0][port]
             self.problems.append(
-                f"input {compat.port_names(target)[0][port]} of {self._names[target]} is driven "
-                f"twice, by {self._drivers[end][0].name} and by {source.name}: "
+                f"input {name} of {where} is driven "
+                f"twice, by {_port_path(self._drivers[end][0].name)} and by "
+                f"{_port_path(source.name)}: "
                 "remove one wire, or add the two with a SUM block"
             )
         else:
             self._drivers[end] = (source, output)
 
     def _attach(self, node: Node) -> None:
+        if node.gate and isinstance(node.form, Gate):
+            node.sources["outer"], node.gate = Pin(node.gate, "flags"), None
         for index, port in enumerate(node.form.inputs):
-            driver = self._drivers.get((node.block, index))
+            driver = self._drivers.get((node.block, index + isinstance(node.form, OpenPort)))
             if driver and (pin := self.pin(*driver)):
                 node.sources[port] = pin
             elif driver and self._names[driver[0]] not in self.nodes and self.problems:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import networkx as nx
 
 from ppdzd_blocks.compiler.layout import TIMES, Layout, Span
-from ppdzd_blocks.compiler.schedule import Task
+from ppdzd_blocks.compiler.netlist import Pin
+from ppdzd_blocks.compiler.order import FromState, Part, part_of
+from ppdzd_blocks.compiler.schedule import Schedule, Task
 from ppdzd_blocks.model.kernels import Kernel, arguments, kernel, kernel_of
+from ppdzd_blocks.model.ports import IDLE, MOVE, RESTART, SHOW
 from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.stock.form import StockForm
 from ppdzd_blocks.support.checks import Array
@@ -18,11 +22,17 @@ from ppdzd_blocks.support.checks import Array
 
 @dataclass(frozen=True)
 class Call:
-    """A kernel with the place of each argument. `task` is who answers for a failure."""
+    """A kernel with the place of each argument. `task` is who answers for a failure.
+
+    With `when`, the call is made only while that entry of the buffer is not zero. `origin` is the
+    part whose outputs it brings up to date.
+    """
 
     task: Task | None
     kernel: Kernel
     spans: tuple[Span, ...] = ()
+    when: Span | None = None
+    origin: Part | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,12 @@ def _copy(source: Array, target: Array) -> None:
         target[i] = source[i]
 
 
+@kernel
+def _clear(target: Array) -> None:
+    for i in range(target.size):
+        target[i] = 0.0
+
+
 def clocked(tasks: Iterable[Task]) -> dict[Clock, list[Task]]:
     """The clocks, each with its blocks."""
     groups: dict[Clock, list[Task]] = {}
@@ -70,29 +86,62 @@ def clocked(tasks: Iterable[Task]) -> dict[Clock, list[Task]]:
 
 
 def build_program(layout: Layout) -> Program:
-    tasks, graph = layout.schedule.tasks, layout.schedule.graph
+    schedule = layout.schedule
+    tasks = schedule.tasks
     clocks = clocked(tasks.values())
     sampling = [task for clock, group in clocks.items() if clock.samples for task in group]
-    after = reachable(graph, [task.name for task in sampling])
-    sampled = [pin.block for task in sampling for pin in task.node.sources.values()]
-    before = reachable(graph.reverse(copy=False), sampled)
+    after = reachable(schedule.graph, [task.name for task in sampling])
+    pins = [pin for task in sampling for pin in task.node.sources.values()]
+    before = needed_for(schedule, pins + [Pin(t.node.gate, "") for t in sampling if t.node.gate])
+    restarts: dict[str | None, list[Call]] = defaultdict(list)
+    for task in tasks.values():
+        restarts[task.node.gate] += _restart_calls(layout, task)
 
     program = Program()
-    for name, task in tasks.items():
-        calls = output_calls(layout, task)
-        (program.late if name in after else program.early).extend(calls)
-        if name in after and name in before:
+    for part in schedule.parts:
+        if isinstance(part, FromState):
+            task = tasks[part.block]
+            calls = _gated(layout, task, SHOW, _calls(layout, task, "evaluate_state"))
+        else:
+            task = tasks[part]
+            calls = _gated(layout, task, SHOW, output_calls(layout, task)) + restarts[part]
+        calls = [replace(call, origin=part) for call in calls]
+        (program.late if part in after else program.early).extend(calls)
+        if part in after and part in before:
             program.refresh.extend(calls)
     for task in tasks.values():
-        program.late.extend(_calls(layout, task, "derivative"))
+        program.late += _gated(layout, task, MOVE, _calls(layout, task, "derivative"))
+        if task.node.gate and task.form.derivative is not None:
+            rates = [Call(task, _clear, (layout.span(task, f"d_{s}"),)) for s in task.states]
+            program.late += _gated(layout, task, IDLE, rates)
     for clock, group in clocks.items():
-        program.updates[clock] = [call for task in group for call in _calls(layout, task, "update")]
+        updates = (_gated(layout, task, MOVE, _calls(layout, task, "update")) for task in group)
+        program.updates[clock] = [call for calls in updates for call in calls]
     return program
 
 
-def reachable(graph: nx.DiGraph, sources: list[str]) -> set[str]:
+def reachable(graph: nx.DiGraph, sources: Iterable[Part]) -> set[Part]:
     """The sources and all that is downstream of them."""
-    return {name for layer in nx.bfs_layers(graph, sources) for name in layer}
+    return {name for layer in nx.bfs_layers(graph, list(sources)) for name in layer}
+
+
+def needed_for(schedule: Schedule, pins: Iterable[Pin]) -> set[Part]:
+    """The `origin` of every call that these outputs need."""
+    parts = [part_of(schedule.netlist, pin) for pin in pins]
+    return reachable(schedule.graph.reverse(copy=False), parts)
+
+
+def _gated(layout: Layout, task: Task, flag: int, calls: list[Call]) -> list[Call]:
+    if task.node.gate is None:
+        return calls
+    flags = layout.span(layout.schedule.tasks[task.node.gate], "flags")
+    return [replace(call, when=Span(flags.start + flag, 1)) for call in calls]
+
+
+def _restart_calls(layout: Layout, task: Task) -> list[Call]:
+    names = (*task.states, *task.form.memory) if task.node.gate else ()
+    pairs = [(layout.span(task, f"first {name}"), layout.span(task, name)) for name in names]
+    return _gated(layout, task, RESTART, [Call(task, _copy, pair) for pair in pairs])
 
 
 def output_calls(layout: Layout, task: Task) -> list[Call]:

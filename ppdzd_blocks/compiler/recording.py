@@ -20,7 +20,15 @@ class Recording:
         self._diagram, self._netlist = diagram, netlist
         named = diagram._named_signals()
         every = {name: netlist.pin(plug.block, plug.port) for name, plug in named.items()}
-        self._names = {pin: name for name, pin in every.items()}
+        # Of several names for one output, the one furthest outside the subsystems counts.
+        depth = {name: _depth(diagram, name) for name in every}
+        inside_out = sorted(every, key=depth.__getitem__, reverse=True)
+        self._names = {every[name]: name for name in inside_out}
+        self._inherited = {
+            every[name]: diagram._descriptions[name]
+            for name in inside_out
+            if depth[name] and name in diagram._descriptions
+        }
         self.pins: dict[str, Pin] = {}
         for name in named if record is None else [record] if isinstance(record, str) else record:
             plug = diagram.signal(name)
@@ -39,6 +47,7 @@ class Recording:
         for name, pin in self.pins.items():
             task, width = schedule.tasks[pin.block], schedule.widths[pin]
             info = task.form.describe(pin.port, task.setup)
+            info = info.overridden(self._inherited.get(pin, SignalInfo()))
             info = described[name] = info.overridden(
                 self._diagram._descriptions.get(name, SignalInfo())
             )
@@ -64,3 +73,9 @@ class Recording:
 
     def _name(self, pin: Pin) -> str:
         return self._names.get(pin) or self._netlist.label(pin)
+
+
+def _depth(diagram: Diagram, signal: str) -> int:
+    """How many subsystems a signal's name leads into."""
+    cuts = (i for i, letter in enumerate(signal) if letter == ".")
+    return sum(signal[:i] in diagram._subsystems for i in cuts)

@@ -6,10 +6,10 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import networkx as nx
 import numpy as np
 
 from ppdzd_blocks.compiler.netlist import Netlist, Node, Pin
+from ppdzd_blocks.compiler.order import evaluation_order, feedthrough_graph
 from ppdzd_blocks.compiler.widths import Widths
 from ppdzd_blocks.model.block import Block, Setup, View
 from ppdzd_blocks.model.diagram import Diagram
@@ -19,7 +19,7 @@ from ppdzd_blocks.model.timing import Timing
 from ppdzd_blocks.support.checks import Array, positive_number
 from ppdzd_blocks.support.errors import DiagramError
 
-ROLES = ("evaluate", "derivative", "update")
+ROLES = ("evaluate_state", "evaluate", "derivative", "update")
 MOST_ARGUMENTS = 30  # Python builds a longer call from a list, which numba cannot follow
 
 
@@ -69,7 +69,8 @@ class Schedule:
             raise DiagramError("\n".join(shown + [f"and {more} more mistakes"] * bool(more)))
         self.netlist = netlist
         self.graph = feedthrough_graph(netlist)
-        order = [netlist.nodes[name] for name in evaluation_order(self.graph)]
+        self.parts = evaluation_order(self.graph)
+        order = [netlist.nodes[name] for name in self.parts if isinstance(name, str)]
         widths = Widths(netlist, given)
         widths.infer()
         self.widths = widths.of
@@ -86,11 +87,12 @@ class Schedule:
                 widths=ports,
                 wired=frozenset(node.sources),
                 constants=fixed,
-                seed=_seed(seed, node.name),
+                seed=_seed(seed, node.seed_name),
                 T=T,
             )
             try:
                 task = tasks[node.name] = _prepare(node, setup)
+                _require_restartable(netlist, node)
             except DiagramError as error:
                 raise DiagramError(f"{node.name}: {error}") from error
             constants |= {Pin(node.name, port): value for port, value in task.constants.items()}
@@ -103,25 +105,16 @@ def validate(diagram: Diagram) -> None:
     Schedule(netlist, netlist.given_widths)
 
 
-def feedthrough_graph(netlist: Netlist) -> nx.DiGraph:
-    """An edge from each block to those whose outputs depend on it at once."""
-    graph = nx.DiGraph()
-    graph.add_nodes_from(netlist.nodes)
-    for node in netlist.nodes.values():
-        graph.add_edges_from((node.sources[port].block, node.name) for port in node.feedthrough)
-    return graph
-
-
-def evaluation_order(graph: nx.DiGraph) -> list[str]:
-    """Block names, each after all that it depends on, or an error that names the cycle."""
-    try:
-        return list(nx.topological_sort(graph))
-    except nx.NetworkXUnfeasible:
-        cycle = [source for source, _ in nx.find_cycle(graph)]
-        raise DiagramError(
-            f"algebraic loop: {' -> '.join([*cycle, cycle[0]])}. Each of these blocks needs the "
-            "one before it at the same instant: put a LowPass, an integrator or a ZOH in the loop"
-        ) from None
+def _require_restartable(netlist: Netlist, node: Node) -> None:
+    gate = node.gate if type(node.form).teardown is not Block.teardown else None
+    while gate:
+        sources = netlist.nodes[gate].sources
+        if "reset" in sources:
+            raise DiagramError(
+                "it keeps its state outside the diagram, where reset cannot restart it: move it "
+                "out of the subsystem"
+            )
+        gate = sources["outer"].block if "outer" in sources else None
 
 
 def _seed(seed: int, name: str) -> int:
@@ -167,12 +160,12 @@ def _prepare(node: Node, setup: Setup) -> Task:
             )
 
     if form.evaluate is None:
-        for port in [p for p in form.outputs if p not in constants and p not in views]:
+        for port in [p for p in form.outputs if p not in (*constants, *views, *node.state_outputs)]:
             if len(states) != 1 or arrays[states[0]].size != setup.widths[port]:
                 raise DiagramError(f"nothing computes its output {port}: give it an evaluate")
             views[port] = View(states[0])
     task = Task(node, setup, form.timing(setup), states, arrays, constants, views)
-    if form.pure and len(setup.constants) == len(form.inputs):
+    if form.pure and form.evaluate_state is None and len(setup.constants) == len(form.inputs):
         _fold(task)
     return task
 

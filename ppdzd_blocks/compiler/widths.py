@@ -25,6 +25,13 @@ class Widths:
         """Fill `of`, and raise `DiagramError` at the first mismatch."""
         nodes = self._netlist.nodes.values()
         self._spread(nodes, backwards=False)
+        for pin, width, path in self._netlist.port_widths:
+            if self.of.setdefault(pin, width) != width:
+                raise DiagramError(
+                    f"cannot connect {self._netlist.label(pin)} (width {self.of[pin]}) to {path} "
+                    f"(width {width}): wire {width} channels to it, or change the input's width"
+                )
+            self._spread([self._netlist.nodes[pin.block], *self._readers[pin]], backwards=False)
         self._spread(nodes, backwards=True)
         for node in nodes:
             for pin in (Pin(node.name, port) for port in node.form.outputs):

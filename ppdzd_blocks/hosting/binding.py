@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.compiler.layout import Layout
-from ppdzd_blocks.compiler.schedule import Task
+from ppdzd_blocks.compiler.schedule import ROLES, Task
 from ppdzd_blocks.engine.failure import BlockFault
 from ppdzd_blocks.model.kernels import arguments, kernel_of
 from ppdzd_blocks.support.checks import Array
@@ -42,16 +42,22 @@ class Binding:
             self._arrays.update(zip(names, np.split(whole, edges), strict=False))
         self._kernels = {
             role: (kernel, arguments(kernel))
-            for role in ("evaluate", "derivative", "update")
+            for role in ROLES
             if (kernel := kernel_of(task.form, role))
         }
 
     def output(self, t: float, u: Sequence[Any], x: Array | None) -> list[Array]:
+        if "evaluate_state" in self._kernels:
+            self._run("evaluate_state", t, (), x)
         self._run("evaluate", t, u, x)
         for port, view in self.task.views.items():
             target = self._arrays[port]
             target[:] = self._arrays[view.of][view.start : view.start + target.size]
         return [self._arrays[port].copy() for port in self.task.form.outputs]
+
+    def state_outputs(self, t: float, x: Array | None) -> list[Array]:
+        self._run("evaluate_state", t, (), x)
+        return [self._arrays[port].copy() for port in self.task.node.state_outputs]
 
     def deriv(self, t: float, u: Sequence[Any], x: Array) -> Array:
         self._run("derivative", t, u, x)

@@ -26,7 +26,9 @@ def prepare(diagram: bdsim.BlockDiagram, simstate: Any) -> None:
     sinks = [
         block for block in diagram.blocklist if not block.nout and not isinstance(block, Block)
     ]
-    schedule = Schedule(Netlist(diagram, without=sinks), {}, T=simstate and simstate.tf)
+    schedule = Schedule(
+        Netlist(diagram, without=sinks, keep_ports=True), {}, T=simstate and simstate.tf
+    )
     layout = Layout(schedule, (), share=False)
 
     def step(t: float) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from bdsim import blocks as bd
-from bdsim.components import EventSource
+from bdsim.components import EventSource, SourceBlock
 from bdsim.exceptions import BlockRuntimeError
 
 from ppdzd_blocks.compiler.layout import Layout
@@ -26,6 +26,18 @@ from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.stock.foreign import Foreign, flat, sized
 from ppdzd_blocks.stock.form import source_time
 from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.support.errors import DiagramError
+
+
+class _StateOutputs(SourceBlock):
+    """A block's outputs that depend on its state alone, as a source: bdsim orders whole blocks."""
+
+    def __init__(self, block: Any, states: dict[Any, Array]) -> None:
+        super().__init__(nout=len(block._bound().task.node.state_outputs))
+        self._of, self._states = block, states
+
+    def output(self, t: float, u: Any, x: Any) -> list[Array]:
+        return self._of._bound().state_outputs(t, self._states.get(self._of))
 
 
 class Interpreter:
@@ -35,22 +47,38 @@ class Interpreter:
         self._layout = layout
         self._diagram = diagram = compat.PreparedDiagram()
         tasks = layout.schedule.tasks
+        if gated := next((task for task in tasks.values() if task.node.gate), None):
+            raise DiagramError(
+                f"{gated.name} is in a subsystem with enable or reset, which bdsim's interpreter "
+                'does not have: use engine="compiled"'
+            )
+        self._states: dict[Any, Array] = {}
         self._blocks = {task: self._copy(task) for task in tasks.values() if _runs(task)}
         for task, block in self._blocks.items():
             compat.set_name(block, task.name)
             diagram.add_block(block)
+        self._early = {
+            task.name: _StateOutputs(block, self._states)
+            for task, block in self._blocks.items()
+            if task.node.state_outputs
+        }
+        for early in self._early.values():
+            for index in range(early.nout):
+                diagram.connect(early[index], bd.Null(bd=diagram)[0])
         for task, block in self._blocks.items():
             for index, port in enumerate(task.form.inputs):
                 if pin := task.node.sources.get(port):
                     source = tasks[pin.block]
                     start = self._blocks[source][list(source.form.outputs).index(pin.port)]
+                    if pin.port in (ports := source.node.state_outputs):
+                        start = self._early[pin.block][ports.index(pin.port)]
                 else:
                     start = bd.Constant(0.0, bd=diagram)[0]
                 diagram.connect(start, block[index])
             for index in range(block.nout):  # bdsim prints a note for an unconnected output
                 diagram.connect(block[index], bd.Null(bd=diagram)[0])
         self._compile()
-        self._states = {
+        self._states |= {
             block: np.concatenate([np.zeros(0), *(task.arrays[name] for name in task.states)])
             for task, block in self._blocks.items()
             if task.form.update is not None
@@ -96,7 +124,8 @@ class Interpreter:
             binding.feedthrough = False
         self._diagram.compile(evaluate=False)
         if partial:
-            self._diagram.plan = [[block] for block in self._blocks.values()]
+            blocks = [*self._early.values(), *self._blocks.values()]
+            self._diagram.plan = [[block] for block in blocks]
 
     def _whole(self, task: Task, prefix: str) -> Array:
         spans = [self._layout.span(task, prefix + name) for name in task.states]
@@ -156,6 +185,8 @@ def _needs_form(task: Task) -> bool:
     block = task.node.block
     if isinstance(block, Block):
         return True
+    if type(block) is bd.Switch:
+        return True  # a vector may select channel by channel
     if type(block) is bd.Integrator and not (block.min is None and block.max is None):
         return True  # bdsim keeps to the limits by events, which fixed steps do not have
     return block.hasstate and len(block.getstate0()) != task.arrays["state"].size

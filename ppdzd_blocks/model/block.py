@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ppdzd_blocks.model.native import NativeBlock
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.model.timing import Timing
-from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.support.checks import Array, size
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,12 @@ class Setup:
 class Block(NativeBlock):
     """Subclass this to make a block. It is a bdsim block too.
 
-    Declare the ports, and write up to three kernels:
+    Declare the ports, and write up to four kernels:
 
     - `evaluate` fills the outputs. The inputs that it names are the block's feedthrough. Leave it
       out if the only output is the only state.
+    - `evaluate_state` fills the outputs that it names from the states alone, before `evaluate`.
+      Those break an algebraic loop, even though the block's other outputs do not.
     - `derivative` fills `d_state` (`d_<name>` for each of `states`) in a continuous block.
     - `update` changes the states in place at the end of each `period` in a clocked block. It sees
       the inputs as they were last evaluated in that period.
@@ -92,6 +94,7 @@ class Block(NativeBlock):
     role: str = ""
 
     evaluate: Any = None
+    evaluate_state: Any = None
     derivative: Any = None
     update: Any = None
 
@@ -104,7 +107,7 @@ class Block(NativeBlock):
         symbols: dict[int | str, int] = {}
         for port, width in ports.items():
             if not isinstance(width, str):
-                symbols[width] = int(width)
+                symbols[width] = size(f"the width of {port}", width)
             elif port in known:
                 symbols.setdefault(width, known[port])
         return {port: symbols[width] for port, width in ports.items() if width in symbols}
@@ -132,6 +135,9 @@ class Block(NativeBlock):
     def describe(self, port: str, run: Setup) -> SignalInfo:
         """The unit, channel names and limits of an output."""
         return SignalInfo()
+
+    def _break_loop(self) -> None:
+        """Called on a run's copy that is in an algebraic loop: take on an `evaluate_state`."""
 
     def icon(self) -> str | Array | None:
         """What is drawn in the block: mathtext without `$`, or (k, 2) points in the unit square."""

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import copy
 import inspect
+import re
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn, TypeVar
 
 import bdsim
 import bdsim.blocks
-from bdsim.connect import Plug, Port
+from bdsim.connect import EndPlug, Plug, Port, StartPlug, Wire
 
+from ppdzd_blocks.model.recipe import Recipe
 from ppdzd_blocks.support.errors import DiagramError
 
 B = TypeVar("B", bound=bdsim.Block)
+_AUTOMATIC = re.compile(r"_(sum|prod|const|gain|pow)\.(\d+)")
 
 
 class Runtime:
@@ -60,7 +63,8 @@ def bind_factories(cls: type[bdsim.BlockDiagram]) -> None:
 
     def factory(kind: type[bdsim.Block]) -> Callable[..., bdsim.Block]:
         def create(self: bdsim.BlockDiagram, *args: Any, **kwargs: Any) -> bdsim.Block:
-            return kind(*args, bd=self, **kwargs)
+            block = kind(*args, bd=self, **kwargs)
+            return recorded(block, Recipe(kind, args, kwargs))
 
         create.__doc__ = kind.__doc__
         return create
@@ -68,6 +72,12 @@ def bind_factories(cls: type[bdsim.BlockDiagram]) -> None:
     for name, kind in inspect.getmembers(bdsim.blocks, inspect.isclass):
         if issubclass(kind, bdsim.Block) and is_stock(kind):
             setattr(cls, name.upper(), factory(kind))
+
+
+def recorded(block: B, recipe: Recipe) -> B:
+    """Keep a stock block's arguments, and its parameters as they first were."""
+    vars(block).update(_recipe=recipe.changed(), _first=block.parameters())
+    return block
 
 
 def is_stock(kind: type) -> bool:
@@ -85,22 +95,56 @@ def owner(block: bdsim.Block) -> Any:
 
 
 def set_owner(block: bdsim.Block, diagram: bdsim.BlockDiagram | None) -> None:
-    block._bd = diagram
+    vars(block)["_bd"] = diagram
 
 
 def set_name(block: bdsim.Block, name: str | None) -> None:
     """Name a block as typed. bdsim's own setter drops `$`, `\\` and braces."""
-    block._name = block._name_tex = name
+    vars(block).update(_name=name, _name_tex=name)
 
 
 def detached(block: B) -> B:
     """A shallow copy that is in no diagram. A deep one would clone the user's plant."""
-    twin = copy.copy(block)
+    twin = object.__new__(type(block))
+    _take_over(twin, block)
     set_owner(twin, None)
-    for name, value in vars(block).items():
-        if type(value) is types.MethodType and value.__self__ is block:
-            vars(twin)[name] = types.MethodType(value.__func__, twin)
     return twin
+
+
+def become(block: bdsim.Block, other: bdsim.Block) -> None:
+    """Give a block all that another of its class has, but for its place in a diagram."""
+    place = {key: vars(block)[key] for key in ("_name", "_name_tex", "_bd", "_id", "_pos")}
+    vars(block).clear()
+    _take_over(block, other)
+    vars(block).update(place)
+
+
+def _take_over(block: bdsim.Block, other: bdsim.Block) -> None:
+    vars(block).update(vars(other))
+    for name, value in vars(other).items():
+        if type(value) is types.MethodType and value.__self__ is other:
+            vars(block)[name] = types.MethodType(value.__func__, block)
+
+
+def forget_validators(block: bdsim.Block) -> None:
+    """Drop the checks behind `set_param`, which refer to the block that this one is a copy of."""
+    block._parameters = {name: copy.copy(each) for name, each in block._parameters.items()}
+    for parameter in block._parameters.values():
+        parameter.validate = None
+
+
+def add_wire(diagram: Any, source: Any, output: int, target: Any, port: int) -> None:
+    """`connect` for a wire that is known to be sound, in a fraction of the time."""
+    wire = Wire(StartPlug(source, output), EndPlug(target, port))
+    wire.id, wire.callsite = next(diagram._wire_id_counter), None
+    diagram.wirelist.append(wire)
+
+
+def skip_used_names(diagram: Any, names: Iterable[str]) -> None:
+    """Move on the counters with which arithmetic names its blocks, past those that were copied."""
+    for found in filter(None, map(_AUTOMATIC.fullmatch, names)):
+        counter = getattr(diagram, f"n_auto_{found[1]}")
+        counter._next = max(counter._next, int(found[2]) + 1)
 
 
 def clock_of(block: bdsim.Block) -> Any:
@@ -120,5 +164,6 @@ def stray_wires(block: bdsim.Block) -> Iterator[str]:
     for name, value in vars(block).items():
         if isinstance(value, Port) and not name.startswith("_"):
             source: Any = value.block if isinstance(value, Plug) else value
-            if source._bd is block._bd:
+            recipe = vars(block).get("_recipe")
+            if source._bd is block._bd or (recipe and name in recipe.assigned):
                 yield name

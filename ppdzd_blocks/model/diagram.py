@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
 import bdsim
@@ -11,30 +13,42 @@ import networkx as nx
 from bdsim.connect import EndPlug, Plug, StartPlug
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.model import compat
-from ppdzd_blocks.model.native import NamedPlug
+from ppdzd_blocks.model import compat, editing
+from ppdzd_blocks.model.contents import Contents, Pickled, Place
+from ppdzd_blocks.model.factories import Attributes
+from ppdzd_blocks.model.plugs import inner, key, listing, plugs_of, required
+from ppdzd_blocks.model.ports import Port
+from ppdzd_blocks.model.recipe import Recipe, Recorded
 from ppdzd_blocks.model.signals import SignalInfo
-from ppdzd_blocks.support.checks import count, vector
+from ppdzd_blocks.model.subsystem import Subsystem, port_block, require_port_name, twin
+from ppdzd_blocks.support.checks import size, vector
 from ppdzd_blocks.support.errors import DiagramError, choices
 
 B = TypeVar("B", bound=bdsim.Block)
 Source: TypeAlias = bdsim.Block | Plug
 
 
-class Diagram(bdsim.BlockDiagram):
+class Diagram(bdsim.BlockDiagram, Recorded):
     """A block diagram with named blocks, ports and signals.
 
     It is a `bdsim.BlockDiagram`: `connect`, `>>`, arithmetic on blocks, `diagram["name"]` and stock
     blocks such as `diagram.GAIN(2)` all work. A named block with one output gives that signal its
-    name. `print(diagram)` lists the blocks, and a notebook draws them.
+    name. `print(diagram)` lists the blocks, and a notebook draws them. Give it an `input` and
+    an `output`, and it can be added to another diagram as one block.
     """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        diagram = super().__new__(cls)
+        diagram.__dict__ = Attributes(diagram)  # for bdsim.bdload
+        return diagram
 
     def __init__(self, name: str | None = None) -> None:
         super().__init__(name)
         self.runtime = compat.Runtime(Diagram)
-        self._named: set[bdsim.Block] = set()
-        self._groups: dict[str, str] = {}
-        self._widths: dict[bdsim.Block, dict[int, int]] = {}
+        self._places: dict[str, Place] = {}
+        self._subsystems: dict[str, Subsystem] = {}
+        self._inputs: dict[str, bool] = {}  # whether each has a default
+        self._outputs: tuple[str, ...] = ()
         self._signals: dict[str, Plug] = {}
         self._descriptions: dict[str, SignalInfo] = {}
         # A check of the settings, which `simulate` repeats after a `replace`.
@@ -43,7 +57,7 @@ class Diagram(bdsim.BlockDiagram):
 
     def add(
         self,
-        block: B,
+        block: B | Diagram,
         name: str | None = None,
         *,
         group: str | None = None,
@@ -52,76 +66,120 @@ class Diagram(bdsim.BlockDiagram):
         """Add a block and return it. One that is already in use is copied, so use what is returned.
 
         Args:
-            block: One of ours or any bdsim block.
+            block: One of ours, any bdsim block, or a diagram. A diagram is copied in as a
+                subsystem, whose blocks and signals are then called "<name>.<their name>". Beside
+                its own inputs it has `enable`, which holds its states and outputs while it is 0,
+                and `reset`, which restarts it when it rises above 0.
             name: Its name, which must be new.
             group: Draw it inside a box of this name, and call it "<group>.<name>".
             width: The width of its output, or of each, where nothing else can tell (`FUNCTION`).
         """
         if name is not None and not (isinstance(name, str) and name):
             raise DiagramError(f"a block's name is {name!r}: give a text that is not empty")
-        block = self._claim(block)
-        name = name or (block.name_tex if compat.owner(block) is None else None)
+        made, contents = self._claim(block)
+        name = name or (made.name_tex if compat.owner(made) is None else None)
         if name is not None and group is not None:
             name = f"{group}.{name}"
-        widths = [] if width is None else [count("width", w) for w in vector("width", width)]
-        if widths and len(widths) != block.nout:
-            raise DiagramError(f"width has {len(widths)} values: give {block.nout}, one per output")
-        if compat.owner(block) is None:
-            compat.set_name(block, name)
-            self.add_block(block)
-        elif name is not None and name != block.name:
+        widths = [] if width is None else [size("width", w) for w in vector("width", width)]
+        if widths and len(widths) != made.nout:
+            raise DiagramError(f"width has {len(widths)} values: give {made.nout}, one per output")
+        if contents is not None:
+            name = name or self._free_name(made.title or "subsystem")
+            editing.embed(self, made, contents, name, Place(group=group, widths=tuple(widths)))
+        elif compat.owner(made) is None:
+            compat.set_name(made, name)
+            self.add_block(made)
+        elif name is not None and name != made.name:
             self._require_new(name)
-            del self.blocknames[block.name]
-            compat.set_name(block, name)
-            self.blocknames[name] = block
-        if name is not None:
-            self._named.add(block)
-        if group is not None:
-            self._groups[str(block.name)] = group
-        self._widths[block] = dict(enumerate(widths))
-        return block
+            self._places[name] = self._places.pop(made.name)
+            del self.blocknames[made.name]
+            compat.set_name(made, name)
+            self.blocknames[name] = made
+        place = self._places[made.name]
+        named, group = name is not None or place.named, group or place.group
+        self._places[made.name] = Place(named, group, place.home, tuple(widths), place.born)
+        return made
+
+    def input(self, name: str, *, width: int | None = None, default: Any = None) -> bdsim.Block:
+        """Give the diagram an input of its own, and return it as a source to wire from.
+
+        Args:
+            name: The port's name, which names its signal too.
+            width: The width that it must have. By default it is inferred.
+            default: What stands in while it is not wired: numbers, or a signal of this diagram.
+        """
+        require_port_name(name)
+        self._require_new(name)
+        source = self._one_output(default, name) if isinstance(default, Source) else None
+        port = Port(width, default if source is None else None)
+        compat.set_name(port, port_block(name, output=False))
+        self.add_block(port)
+        if source is not None:
+            self.connect(source, port.default)
+        self._signals[name], self._inputs[name] = StartPlug(port, 0), default is not None
+        return port
+
+    def output(self, name: str, source: Source) -> None:
+        """Give the diagram an output of its own, which carries `source` and names it."""
+        require_port_name(name)
+        plug, known = self._one_output(source, name), self._find(name)
+        if name in (*self._inputs, *self._outputs) or known is None or key(known) != key(plug):
+            self._require_new(name, port=True)
+        compat.set_name(port := Port(), port_block(name, output=True))
+        self.add_block(port)
+        self.connect(plug, port.u)
+        self._outputs += (name,)
+        if known is None:
+            self._signals[name] = StartPlug(port, 0)
 
     def wire(self, block: bdsim.Block | str, /, **sources: Source) -> None:
         """Connect inputs by name: `wire(x_hat, x=x, dither=probe.dither)`."""
         target = self[block] if isinstance(block, str) else block
-        inputs, outputs = compat.port_names(target)
-        for port in sources:
-            if port not in inputs:
-                what = "is an output" if port in outputs else "is not a port"
-                raise DiagramError(
-                    f"cannot wire to {target.name}.{port}, which {what}: {choices(port, inputs)}"
-                )
-        for port, source in sources.items():
-            self.connect(source, EndPlug(target, inputs.index(port)))
+        for end, source in [(_input(target, p, "wire to"), s) for p, s in sources.items()]:
+            self.connect(source, end)
+
+    def disconnect(self, block: bdsim.Block | str, port: str | int) -> None:
+        """Take the wire off an input, given by its name or number, so that it is free again."""
+        target = self[block] if isinstance(block, str) else block
+        end = _input(target, port, "disconnect") if isinstance(port, str) else target[port]
+        found = inner(plugs_of(self, end, output=False)[0], output=False)
+        kept = [wire for wire in self.wirelist if key(wire.end) != key(found)]
+        if len(kept) == len(self.wirelist):
+            raise DiagramError(f"{target.name}.{port} has no wire to take off: name a wired input")
+        self.wirelist[:] = kept
+
+    def set(self, path: str, /, **arguments: Any) -> None:
+        """Give a block other constructor arguments, checked as at construction. Its wires stay.
+
+        For a subsystem that was built from arguments, as an `Optimizer` is, give those.
+        """
+        editing.set_arguments(self, path, arguments)
 
     def connect(self, start: Any, *ends: Any, name: str | None = None) -> None:
         """Wire an output to inputs, as in bdsim. `name` names the signal.
 
         A block stands for its only output, or for its only input that must be wired.
         """
-        sources = self._plugs(start, output=True)
+        sources = plugs_of(self, start, output=True)
         for end in ends:
-            targets = self._plugs(end, output=False, offered=len(sources))
+            targets = plugs_of(self, end, output=False, offered=len(sources))
             if len(sources) != len(targets):
                 raise DiagramError(
-                    f"cannot connect {_listing(sources, 1)} to {_listing(targets, 0)}: "
+                    f"cannot connect {listing(sources, 1)} to {listing(targets, 0)}: "
                     "name the ports, as in wire(block, port=source.port)"
                 )
             for source, target in zip(sources, targets, strict=True):
-                super().connect(source, target)
+                super().connect(inner(source, output=True), inner(target, output=False))
         if name is not None:
             self.signals(**{name: start})
 
     def signals(self, /, **sources: Source) -> None:
         """Name outputs, so that runs record them and drawings label them: `signals(f=plant.f)`."""
         for name, source in sources.items():
-            plugs = self._plugs(source, output=True)
-            if len(plugs) != 1:
-                raise DiagramError(f"{name} cannot name {_listing(plugs, 1)}: pick one output")
-            known = self._find(name)
-            if known and (known.block, known.port) != (plugs[0].block, plugs[0].port):
+            plug, known = self._one_output(source, name), self._find(name)
+            if known and key(known) != key(plug):
                 raise DiagramError(f"the name {name!r} is already taken: choose another")
-            self._signals[name] = plugs[0]
+            self._signals[name] = plug
 
     def describe(
         self,
@@ -145,58 +203,35 @@ class Diagram(bdsim.BlockDiagram):
             return plug
         raise DiagramError(f"there is no signal {name!r}: {choices(name, self._named_signals())}")
 
-    def replace(self, name: str, block: B) -> B:
+    def replace(self, name: str, block: B | Diagram) -> B:
         """Put a block in the place of another and keep the wiring. Return the new block.
 
         Ports are matched by name. A single wired input or output matches whatever it is called.
         """
-        old, new = self[name], self._claim(block)
-        ins = [wire for wire in self.wirelist if wire.end.block is old]
-        outs = [wire for wire in self.wirelist if wire.start.block is old]
-        named = {key: plug for key, plug in self._signals.items() if plug.block is old}
-        used = [*(wire.start.port for wire in outs), *(plug.port for plug in named.values())]
-        inputs = _match(old, new, 0, {wire.end.port for wire in ins})
-        outputs = _match(old, new, 1, set(used))
+        return editing.swap(self, name, *self._claim(block))
 
-        if compat.owner(new) is self:
-            self.blocklist.remove(new)
-            del self.blocknames[new.name]
-        self.blocklist[self.blocklist.index(old)] = self.blocknames[name] = new
-        compat.set_name(new, name)
-        compat.set_owner(new, self)
-        compat.set_owner(old, None)
-        new.id = old.id
-        for wire in ins:
-            wire.end = EndPlug(new, inputs[wire.end.port])
-        for wire in outs:
-            wire.start = StartPlug(new, outputs[wire.start.port])
-        self._signals |= {key: StartPlug(new, outputs[plug.port]) for key, plug in named.items()}
-        self._named.discard(old)
-        self._named.add(new)
-        self._widths.pop(old, None)
-        self.compiled, self._replaced = False, True
-        return new
-
-    def insert(self, signal: str, block: B, name: str) -> B:
+    def insert(self, signal: str, block: B | Diagram, name: str) -> B:
         """Put a block, such as noise or a delay, on every wire of a signal. Return the block.
 
         `signal` still names the value before the block, and `name` the value after it.
         """
         source = self.signal(signal)
-        block = self._claim(block)
-        if block.nout != 1 or len(_required(block)) != 1:
+        made, _ = self._claim(block)
+        if made.nout != 1 or len(required(made)) != 1:
             raise DiagramError(
-                f"cannot insert a {type(block).__name__} on {signal}: it needs one input and one "
+                f"cannot insert a {type(made).__name__} on {signal}: it needs one input and one "
                 "output, so add it and wire it by hand"
             )
-        block = self.add(block, name)
-        if group := self._groups.get(str(source.block.name)):
-            self._groups[name] = group
+        made = self.add(block, name)
+        beside = self._places[source.block.name]
+        leaves = beside.home and source.block.name.startswith(f"{beside.home}._out.")
+        home = self._places[beside.home].home if leaves else beside.home
+        self._places[name] = replace(self._places[name], group=beside.group, home=home)
         for wire in self.wirelist:
-            if (wire.start.block, wire.start.port) == (source.block, source.port):
-                wire.start = StartPlug(block, 0)
-        self.connect(source, block)
-        return block
+            if key(wire.start) == key(source):
+                wire.start = self._one_output(made, name)
+        self.connect(source, made)
+        return made
 
     def validate(self) -> None:
         """Raise `DiagramError` if the diagram cannot run. `simulate` does this too."""
@@ -236,11 +271,43 @@ class Diagram(bdsim.BlockDiagram):
 
     def __getitem__(self, key: Any) -> Any:
         try:
-            return super().__getitem__(key)
+            return self._subsystems[key] if key in self._subsystems else super().__getitem__(key)
         except KeyError:
-            raise DiagramError(
-                f"there is no block {key!r}: {choices(key, self.blocknames)}"
-            ) from None
+            shown = [n for n in self._places if not n.startswith("_") and "._" not in n]
+            raise DiagramError(f"there is no block {key!r}: {choices(key, shown)}") from None
+
+    def __copy__(self) -> Diagram:
+        """An independent diagram, whose blocks share only what the user gave them."""
+        alone = self._blank(self._recipe, self.name)
+        alone.__setstate__((Contents.of(self).mapped(twin), self._extras()))
+        return alone
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Diagram:
+        alone = memo[id(self)] = self._blank(copy.deepcopy(self._recipe, memo), self.name)
+        alone.__setstate__(copy.deepcopy((Contents.of(self), self._extras()), memo))
+        return alone
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        ours = Recorded | Subsystem
+        contents = Contents.of(self).mapped(lambda b: b if isinstance(b, ours) else Pickled(b))
+        return Diagram._blank, (self._recipe, self.name), (contents, self._extras())
+
+    def __setstate__(self, state: Any) -> None:
+        contents, extras = state
+        contents.put_into(self)
+        vars(self).update(extras)
+
+    @staticmethod
+    def _blank(recipe: Recipe, name: str | None) -> Diagram:
+        """An empty diagram that passes for one made by a recipe."""
+        blank: Diagram = Diagram.__new__(recipe.kind)
+        vars(blank).update(vars(Diagram(name)), _recipe=recipe)
+        return blank
+
+    def _extras(self) -> dict[str, Any]:
+        standard = vars(Diagram()).keys() - {"_outputs", "_review", "_replaced"}
+        extras = {name: value for name, value in vars(self).items() if name not in standard}
+        return extras | {"_inputs": dict(self._inputs)}
 
     def add_block(self, block: bdsim.Block) -> None:
         """bdsim's way in, which `add` and the stock factories end in."""
@@ -248,112 +315,85 @@ class Diagram(bdsim.BlockDiagram):
         if name is not None:
             self._require_new(name)
             compat.set_name(block, name)
-            if not block.implicit:
-                self._named.add(block)
-        super().add_block(block)
+        self._enter(block, Place(named=name is not None and not block.implicit))
 
     def delete_block(self, block: bdsim.Block | str) -> None:
-        """Remove a block, its wires and the names of its signals."""
-        gone = self[block] if isinstance(block, str) else block
-        super().delete_block(gone)
-        compat.set_owner(gone, None)
-        self._named.discard(gone)
-        self._widths.pop(gone, None)
-        self._groups.pop(str(gone.name), None)
-        self._signals = {key: plug for key, plug in self._signals.items() if plug.block is not gone}
+        """Remove a block or a subsystem, its wires and the names of its signals."""
+        editing.delete(self, self[block] if isinstance(block, str) else block)
+
+    def _enter(self, block: bdsim.Block, place: Place) -> None:
+        if isinstance(block, Subsystem):
+            compat.set_owner(block, self)
+            self._subsystems[block.name] = block
+        else:
+            super().add_block(block)
+        self._places[block.name] = place
 
     def _named_signals(self) -> dict[str, Plug]:
-        single = (block for block in self.blocklist if block in self._named and block.nout == 1)
-        return {**{str(block.name): StartPlug(block, 0) for block in single}, **self._signals}
+        blocks = (*self.blocklist, *self._subsystems.values())
+        single = (block for block in blocks if block.nout == 1 and self._places[block.name].named)
+        return {b.name: inner(StartPlug(b, 0), output=True) for b in single} | self._signals
 
     def _find(self, name: str) -> Plug | None:
         if name in self._signals:
             return self._signals[name]
-        if name in self.blocknames and self.blocknames[name].nout == 1:
-            return StartPlug(self.blocknames[name], 0)
+        if name in self._places and self[name].nout == 1:
+            return inner(StartPlug(self[name], 0), output=True)
         block, _, port = str(name).rpartition(".")
-        outputs = compat.port_names(self.blocknames[block])[1] if block in self.blocknames else ()
-        return StartPlug(self.blocknames[block], outputs.index(port)) if port in outputs else None
+        outputs = compat.port_names(self[block])[1] if block in self._places else ()
+        if port not in outputs:
+            return None
+        return inner(StartPlug(self[block], outputs.index(port)), output=True)
 
-    def _require_new(self, name: str) -> None:
-        if name in self.blocknames or name in self._signals:
+    def _one_output(self, source: Source, name: str) -> Plug:
+        plugs = plugs_of(self, source, output=True)
+        if len(plugs) != 1:
+            raise DiagramError(f"{name} cannot name {listing(plugs, 1)}: pick one output")
+        return inner(plugs[0], output=True)
+
+    def _require_new(self, name: str, *, port: bool = False) -> None:
+        if name in self._signals or name in self._outputs or name in self._places:
+            remedy = "" if port else ", or use replace() to swap"
+            raise DiagramError(f"the name {name!r} is already taken: choose another{remedy}")
+
+    def _free_name(self, stem: str) -> str:
+        name = stem
+        while name in self._places or name in self._signals:
+            name = f"{stem}_{next(self.blockcounter[stem]) + 2}"
+        return name
+
+    def _claim(self, block: Any) -> tuple[Any, Contents | None]:
+        """A block that is free or fresh from a factory, or else a copy; a subsystem's contents."""
+        if block is self:
             raise DiagramError(
-                f"the name {name!r} is already taken: choose another, or use replace() to swap"
+                f"cannot add the diagram {self.name or ''!r} to itself: add it to another Diagram"
             )
-
-    def _claim(self, block: B) -> B:
-        """The block itself if it is free or fresh from one of our factories, or else a copy."""
+        if isinstance(block, Subsystem):
+            block = block.diagram()
+        if isinstance(block, Diagram):
+            made = Subsystem(block.name, block._recipe, dict(block._inputs), block._outputs)
+            return made, Contents.of(block).mapped(twin)
         if not isinstance(block, bdsim.Block):
             raise DiagramError(
                 f"{block!r} is not a block: make one, such as Plant(function, n, m) or GAIN(2)"
             )
         owner = compat.owner(block)
-        if owner is None or (owner is self and block not in self._named):
-            return block
-        twin = compat.detached(block)
-        compat.set_name(twin, None)
-        return twin
-
-    def _plugs(self, end: Any, *, output: bool, offered: int = 0) -> list[Plug]:
-        block = end.block if isinstance(end, Plug) else end
-        if not isinstance(block, bdsim.Block):
-            raise DiagramError(f"cannot wire {end!r}: give a block or a port, such as CONSTANT(1)")
-        if compat.owner(block) not in (None, self):
-            raise DiagramError(
-                f"{block.name} belongs to another diagram: wire the copy that add() returns"
-            )
-        if isinstance(end, NamedPlug) and end.is_output != output:
-            wanted = compat.port_names(block)[output]
-            raise DiagramError(
-                f"cannot wire {'from' if output else 'to'} {block.name}.{end.name}, which is an "
-                f"{'input' if output else 'output'}: choose from {', '.join(wanted) or 'none'}"
-            )
-        every = range(block.nout if output else block.nin)
-        if not isinstance(end, Plug):
-            ports = list(every) if output or offered == block.nin else _required(block)
-        elif isinstance(end.port, slice):
-            ports = list(every[end.port])
-        elif end.port in every:
-            ports = [int(end.port)]
-        else:
-            raise DiagramError(
-                f"{block.name} has no {'output' if output else 'input'} {end.port!r}: it has "
-                f"{len(every)}, numbered from 0. To pick channels of a signal, use a Select block"
-            )
-        return [StartPlug(block, port) if output else EndPlug(block, port) for port in ports]
+        if owner is None:
+            return block, None
+        if owner is self and not (place := self._places[block.name]).named and not place.home:
+            return block, None
+        compat.set_name(alone := compat.detached(block), None)
+        return alone, None
 
 
 compat.bind_factories(Diagram)
 
 
-def _required(block: bdsim.Block) -> list[int]:
-    optional = getattr(block, "optional", ())
-    return [i for i, port in enumerate(compat.port_names(block)[0]) if port not in optional]
-
-
-def _listing(plugs: list[Plug], side: int) -> str:
-    kind = ("input", "output")[side]
-    if not plugs:
-        return f"a block with no {kind}"
-    names = ", ".join(compat.port_names(plug.block)[side][plug.port] for plug in plugs)
-    return f"{plugs[0].block.name} ({kind}{'s' * (len(plugs) > 1)} {names})"
-
-
-def _match(old: bdsim.Block, new: bdsim.Block, side: int, used: set[int]) -> dict[int, int]:
-    """For each used input (side 0) or output (side 1) of `old`, the port of `new` to use."""
-    before, after = compat.port_names(old)[side], compat.port_names(new)[side]
-    candidates = list(range(new.nout)) if side else _required(new)
-    matched = {}
-    for port in used:
-        if before[port] in after:
-            matched[port] = after.index(before[port])
-        elif len(used) == len(candidates) == 1:
-            matched[port] = candidates[0]
-        else:
-            kind = ("input", "output")[side]
-            raise DiagramError(
-                f"cannot replace {old.name} with a {type(new).__name__}: its {kind} "
-                f"{before[port]} is in use, and the new block's {kind}s are "
-                f"{', '.join(after) or 'none'}. Give a block with that port"
-            )
-    return matched
+def _input(block: bdsim.Block, port: str, verb: str) -> Plug:
+    inputs, outputs = compat.port_names(block)
+    if port not in inputs:
+        what = "is an output" if port in outputs else "is not a port"
+        raise DiagramError(
+            f"cannot {verb} {block.name}.{port}, which {what}: {choices(port, inputs)}"
+        )
+    return EndPlug(block, inputs.index(port))

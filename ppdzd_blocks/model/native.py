@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import bdsim
 from bdsim.connect import Plug
 
 from ppdzd_blocks.model import compat
+from ppdzd_blocks.model.recipe import Recorded, same
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError, choices
 
@@ -34,18 +37,41 @@ class UnknownPort(DiagramError, AttributeError):
     """`block.typo`: a wiring mistake, and an AttributeError so that `hasattr` works."""
 
 
-class NativeBlock(bdsim.Block):
-    """Gives bdsim the ports, and an `output`, `deriv` and `next` that call the block's kernels."""
+class NamedPorts(bdsim.Block):
+    """A bdsim block whose ports are attributes that know their side."""
 
     inputs: Mapping[str, int | str]
     outputs: Mapping[str, int | str]
     optional: tuple[str, ...]
+
+    def __getattr__(self, name: str) -> NamedPlug:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        for ports, is_output in ((self.outputs, True), (self.inputs, False)):
+            if name in ports:
+                return NamedPlug(self, list(ports).index(name), name, is_output)
+        raise UnknownPort(
+            f"{vars(self).get('_name') or type(self).__name__} has no port or attribute "
+            f"{name!r}: {choices(name, [*self.inputs, *self.outputs])}"
+        )
+
+
+@functools.cache
+def _bdsim_attributes() -> frozenset[str]:
+    return frozenset(vars(NamedPorts(blockclass="function", nin=0, nout=0))) | {"_binding"}
+
+
+class NativeBlock(NamedPorts, Recorded):
+    """Gives bdsim the ports, and an `output`, `deriv` and `next` that call the block's kernels."""
+
+    _running = False  # whether this is a run's own copy, on which a kernel may set what it likes
     _binding: Any = None  # what answers for it in bdsim's interpreter
 
     def __init__(self, **options: Any) -> None:
         ports = [*self.inputs, *self.outputs]
         for port in ports:
             taken = port in RESERVED or port in vars(self) or hasattr(type(self), port)
+            taken = taken and port not in ("reset", "role")  # those are free to be ports too
             if taken or (port in self.inputs and port in self.outputs):
                 raise DiagramError(
                     f"{type(self).__name__} cannot have a port called {port!r}, "
@@ -59,16 +85,36 @@ class NativeBlock(bdsim.Block):
             **options,
         )
 
-    def __getattr__(self, name: str) -> NamedPlug:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        for ports, is_output in ((self.outputs, True), (self.inputs, False)):
-            if name in ports:
-                return NamedPlug(self, list(ports).index(name), name, is_output)
-        raise UnknownPort(
-            f"{vars(self).get('_name') or type(self).__name__} has no port or attribute "
-            f"{name!r}: {choices(name, [*self.inputs, *self.outputs])}"
-        )
+    def __repr__(self) -> str:
+        made = Recorded.__repr__(self)
+        return f"<{self.name}: {made}>" if vars(self).get("_name") else made
+
+    def __copy__(self) -> NativeBlock:
+        return compat.detached(self)
+
+    def _extras(self) -> dict[str, Any]:
+        extras = {k: v for k, v in super()._extras().items() if k not in _bdsim_attributes()}
+        return extras | {"_name": self.name, "_name_tex": self.name_tex}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Assigning to an argument makes the block anew with it, so that it takes effect."""
+        recipe = vars(self).get("_recipe")
+        if recipe is None or self._running or name[0] == "_" or name in self.inputs:
+            return super().__setattr__(name, value)
+        if isinstance(getattr(type(self), name, None), property):
+            return super().__setattr__(name, value)
+        if name in recipe.arguments:
+            fresh = recipe.changed(**{name: value}).build()
+            # A user's class may keep something else under an argument's name, such as its inverse.
+            if recipe.is_ours or same(vars(fresh).get(name, value), value):
+                if compat.owner(self) and compat.port_names(fresh) != compat.port_names(self):
+                    raise DiagramError(
+                        f"{name} would change the ports of {self.name}: "
+                        f"use diagram.set({self.name!r}, {name}=...)"
+                    )
+                return compat.become(self, fresh)
+        super().__setattr__(name, value)
+        vars(self)["_recipe"] = replace(recipe, assigned={**recipe.assigned, name: value})
 
     @property
     def blockclass(self) -> str:
