@@ -16,7 +16,7 @@ from ppdzd_blocks.blocks.sets.hard_set import (
     rounding,
 )
 from ppdzd_blocks.model.block import Block, Setup
-from ppdzd_blocks.model.kernels import Kernel, compiled_if, kernel_of, status
+from ppdzd_blocks.model.kernels import Kernel, compiled_if, declared, status
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.support.checks import Array, show
 
@@ -74,7 +74,7 @@ class Actuator(Block):
         width = "n" if hard_set.width is None else hard_set.width
         self.inputs = {"x": width, "dither": width}
         self.outputs = {"y": width}
-        self.evaluate = _guarded_sum(kernel_of(hard_set, "project"))
+        self.evaluate = _guarded_sum(declared(hard_set, "project"))
         super().__init__(**options)
 
     def setup(self, run: Setup) -> Mapping[str, Any]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.sets.hard_set import HardSet, describe_limits, require_inside, require_set
 from ppdzd_blocks.model.block import Block, Setup
-from ppdzd_blocks.model.kernels import Kernel, compiled_if, kernel_of, status
+from ppdzd_blocks.model.kernels import Kernel, compiled_if, declared, status
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.model.timing import Timing
 from ppdzd_blocks.support.checks import Array, fit, own_width, positive, show, vector
@@ -96,7 +96,7 @@ class _SetIntegratorBlock(Block):
                 _require_even(hard_set, name, fit(name, gain, width))
         self.inputs = {"u": width, "reach": width}
         self.outputs = {"y": width}
-        self._project: Any = kernel_of(hard_set, "project")
+        self._project: Any = declared(hard_set, "project")
         self.evaluate = _output(self._project)
         super().__init__(**options)
 
@@ -106,7 +106,7 @@ class _SetIntegratorBlock(Block):
         if reach is None:
             raise DiagramError("its reach must be constant: wire a probe's reach, or a CONSTANT")
         inner = self.hard_set.shrink(positive("reach", reach, zero=True))
-        if not isinstance(inner, HardSet) or kernel_of(inner, "project") is not self._project:
+        if not isinstance(inner, HardSet) or declared(inner, "project") is not self._project:
             raise DiagramError(f"shrink() of {self.hard_set!r} must return the same kind of set")
         start = np.zeros(n) if self.x0 is None else fit("x0", self.x0, n)
         gains = {name: fit(name, gain, n) for name, gain in self._gains.items()}

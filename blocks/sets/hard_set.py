@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.model.kernels import kernel, kernel_of
+from ppdzd_blocks.model.kernels import declared, kernel
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.support.checks import Array, fit, positive, show, vector
 from ppdzd_blocks.support.errors import DiagramError
@@ -62,7 +62,7 @@ class HardSet(ABC):
         if self.width not in (None, v.size):
             raise DiagramError(f"the point has {v.size} values: give {self.width}, as the set has")
         out = np.full(v.size, math.nan)
-        project: Any = kernel_of(self, "project")
+        project: Any = declared(self, "project")
         with np.errstate(all="ignore"):
             failed = project(v, np.array(self.data(v.size), dtype=float).ravel(), out)
         if isinstance(failed, np.ndarray | list | tuple):
@@ -144,7 +144,7 @@ def require_set(hard_set: object) -> HardSet:
     """The argument, if it is a hard set."""
     if not isinstance(hard_set, HardSet):
         raise DiagramError(f"{hard_set!r} is not a hard set: give one such as Box(lower, upper)")
-    project = kernel_of(hard_set, "project")
+    project = declared(hard_set, "project")
     if project is None:
         raise DiagramError(f"{hard_set!r} has no project: give it a static project(v, data, out)")
     if inspect.ismethod(project):

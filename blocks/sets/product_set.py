@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.blocks.sets.hard_set import HardSet, require_set
-from ppdzd_blocks.model.kernels import Kernel, compiled_if, kernel, kernel_of, status
+from ppdzd_blocks.model.kernels import Kernel, compiled_if, declared, kernel, status
 from ppdzd_blocks.support.checks import Array, fit, positive
 from ppdzd_blocks.support.errors import DiagramError
 
@@ -75,7 +75,7 @@ class ProductSet(HardSet):
         self.width = edges[-1]
         self.separable = all(factor.separable for factor in self.sets)
 
-        kernels: list[Any] = [kernel_of(factor, "project") for factor in self.sets]
+        kernels: list[Any] = [declared(factor, "project") for factor in self.sets]
         kinds = sorted(dict.fromkeys(kernels), key=lambda f: getattr(f, "__qualname__", ""))
         self._kinds = [kinds.index(project) for project in kernels]
         self.project = _no_factors

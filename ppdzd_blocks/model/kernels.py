@@ -96,15 +96,19 @@ def compiled_if(*callees: object) -> Callable[[F], F]:
     return kernel if all(map(compiles, callees)) else lambda function: function
 
 
+def declared(owner: object, role: str) -> Any:
+    """A kernel by attribute name. A compiled one is static even without `staticmethod`."""
+    found = getattr(owner, role, None)
+    return found.__func__ if inspect.ismethod(found) and compiles(found.__func__) else found
+
+
 def kernel_of(owner: object, role: str) -> Kernel | None:
-    """A kernel by attribute name. A compiled one is static even without `staticmethod`.
+    """The kernel to run now.
 
     Compiling freezes globals. So for a compiled kernel of the user's this is a copy, which is the
     same one for as long as all that it reads is the same.
     """
-    found = getattr(owner, role, None)
-    if inspect.ismethod(found) and compiles(found.__func__):
-        found = found.__func__
+    found = declared(owner, role)
     if not compiles(found) or fingerprint(found):
         return found
     return _compiled_with(_original(found), tuple(_frozen(found, set())))

@@ -1,67 +1,270 @@
-"""A digest that tells whether a saved run was made from the same diagram and settings."""
+"""Digests that tell whether a saved run was made from the same diagram, code and data.
+
+They cover all that can be reached from the diagram, so that a change is seen wherever it is. The
+walk stops at installed packages, which count by their files.
+"""
 
 from __future__ import annotations
 
+import copyreg
+import dis
 import functools
+import gc
 import hashlib
+import importlib.util
+import os
+import sys
+import sysconfig
+import threading
 import types
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections import ChainMap
+from collections.abc import Iterable, Mapping, MutableMapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import bdsim
 import numpy as np
+from numba.extending import is_jitted
 
-from ppdzd_blocks.compiler.graph import kept_arguments
 from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.support import version
+from ppdzd_blocks.support.bytecode import surroundings
 
-DEPTH = 12  # how far into nested parameters to look
+MOST_OBJECTS = 5_000_000  # ten seconds of walking
+LIBRARY = "the library or Python"
+LIBRARIES = ("ppdzd_blocks", "bdsim", "numba", "numpy", "scipy")
+STANDARD = sysconfig.get_path("stdlib")
+PLAIN = (int, float, complex, bool, str, bytes, range, type(None), type(...))
+# These reach things by names that the code does not show.
+OPAQUE = {id(f) for f in (eval, exec, globals, input, __import__, importlib.import_module)}
+OPAQUE.add(id(sys.modules))
+STATELESS = (type(threading.Lock()), type(threading.RLock()), types.GetSetDescriptorType)
+# Attributes that hold no behaviour, and that come and go.
+INCIDENTAL = {
+    *("__annotations__", "__builtins__", "__cached__", "__doc__", "__firstlineno__", "__loader__"),
+    *("__slotnames__", "__spec__", "__static_attributes__", "__warningregistry__", "_abc_impl"),
+}
 
 
-def identity(diagram: Diagram, settings: Mapping[str, Any]) -> str:
-    """Covers the wiring, each block's parameters, and the code of functions among them.
+class Identity(NamedTuple):
+    """A digest of each part, the files that they name, and why it proves nothing if it does not."""
 
-    Of the values that such a function captures or reads from its module, it covers numbers, texts,
-    tuples and arrays. Lists, dicts and other objects there are left out: they are often logs.
-    """
-    wires = [
-        (w.start.block.name, w.start.port, w.end.block.name, w.end.port) for w in diagram.wirelist
+    parts: dict[str, str]
+    files: list[str]
+    doubt: str
+
+
+class Unprovable(Exception):
+    """Something cannot be compared with what it was."""
+
+
+def identity(diagram: Diagram, case: Mapping[str, Any], settings: Mapping[str, Any]) -> Identity:
+    """The parts are named as in a message: "the block 'plant'", "the seed"."""
+    blocks = diagram.blocklist
+    parts = {
+        LIBRARY: [sys.version, version.__version__, *map(_package, LIBRARIES)],
+        **{f"the setting {name}": value for name, value in settings.items()},
+        "the case": sorted(case.items()),
+        **{f"the block {block.name!r}": (type(block), _attributes(block)) for block in blocks},
+        "the wiring or the signals": (type(diagram), _attributes(diagram)),
+    }
+    walk = Walk({id(each): (i, each) for i, each in enumerate([diagram, *blocks])}, set())
+    digests, doubt = {}, ""
+    for name, part in parts.items():
+        try:
+            digests[name] = walk.digest(part)[:16]
+        except Exception as error:  # a foreign object may raise anything when it is looked at
+            why = error if isinstance(error, Unprovable) else f"cannot be examined ({error!r})"
+            digests[name], doubt = "", doubt or f"{name} {why}"
+    return Identity(digests, sorted(filter(os.path.isfile, walk.texts)), doubt)
+
+
+class Walk:
+    """Digests of objects. One that was met before counts by its place, so sharing is seen too."""
+
+    def __init__(self, met: MutableMapping[int, tuple[int, Any]], texts: set[str]) -> None:
+        self.texts, self._met = texts, met
+
+    def digest(self, root: Any) -> str:
+        digest, pending = hashlib.sha256(), [root]
+        for _ in range(MOST_OBJECTS):
+            if not pending:
+                return digest.hexdigest()
+            value = pending.pop()
+            kind = type(value)
+            if kind in PLAIN:
+                digest.update(f"{hex(value) if kind is int else value!r},".encode())
+                if kind is str and len(value) < 4096:  # no path is longer
+                    self.texts.add(value)
+            elif id(value) in self._met:
+                digest.update(f"#{self._met[id(value)][0]},".encode())
+            else:
+                # Whether equal constants are one object or two is chance.
+                if not isinstance(value, tuple | frozenset | types.CodeType | np.generic):
+                    self._met[id(value)] = len(self._met), value
+                inner = list(self._contents(value))
+                digest.update(f"{kind.__name__}({len(inner)})".encode())
+                pending += reversed(inner)
+        raise Unprovable(f"reaches more than {MOST_OBJECTS:,} objects")
+
+    def _contents(self, value: Any) -> Iterable[Any]:
+        kind = type(value)
+        if id(value) in OPAQUE:
+            raise Unprovable(f"uses {getattr(value, '__name__', 'sys.modules')}")
+        if kind in (list, tuple):
+            return value
+        if kind in (dict, types.MappingProxyType):
+            return value.items()
+        if kind in (set, frozenset):
+            return sorted(Walk(ChainMap({}, self._met), self.texts).digest(v) for v in value)
+        if (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
+            return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()
+        if isinstance(value, os.PathLike):
+            return [os.fspath(value), getattr(value, "__dict__", {})]
+        if isinstance(value, STATELESS) or value is sys.stdout or value is sys.stderr:
+            return ()
+        if value is os.getenv or value is os.environ:
+            return sorted(os.environ.items())
+        return _code(value) or _state(value)
+
+
+def _code(value: Any) -> list[Any] | None:
+    """The contents of a function, a class or a module."""
+    if is_jitted(value):
+        signatures = [] if value._can_compile else value.nopython_signatures
+        return [value.py_func, sorted(value.targetoptions.items()), str([value.locals, signatures])]
+    if isinstance(value, types.FunctionType):
+        code, library = value.__code__, _library(value.__globals__.get("__name__"))
+        extras = [value.__defaults__, value.__kwdefaults__, sorted(vars(value).items())]
+        if not library:
+            return [code, *extras, surroundings(value)]
+        if "<locals>" not in code.co_qualname:
+            return [library, code.co_qualname]
+        captured = {k: v for k, v in surroundings(value).items() if k in code.co_freevars}
+        return [library, code.co_qualname, *extras, captured]
+    if isinstance(value, types.CodeType):
+        names = value.co_names, value.co_varnames, value.co_freevars, value.co_cellvars
+        counts = value.co_argcount, value.co_kwonlyargcount, value.co_flags
+        steps = value.co_code, value.co_exceptiontable
+        return [value.co_name, steps, names, counts, value.co_consts, _imported(value)]
+    if isinstance(value, types.ModuleType):
+        installed = sys.modules.get(value.__name__) is value and _library(value.__name__)
+        return [installed or _attributes(value)]
+    if isinstance(value, type):
+        home = sys.modules.get(str(value.__module__))
+        fixed = not value.__flags__ & copyreg._HEAPTYPE  # type: ignore[attr-defined]
+        library = _library(value.__module__)
+        if fixed or (library and getattr(home, value.__name__, None) is value):
+            return [_origin(value), value.__qualname__]
+        return [value.__name__, type(value), value.__bases__, _attributes(value)]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, staticmethod | classmethod):
+        return [value.__func__]
+    if isinstance(value, property):
+        return [value.fget, value.fset]
+    if isinstance(value, functools._lru_cache_wrapper):  # what it remembers is data too
+        held = [v for v in gc.get_referents(value) if not callable(v) and v is not vars(value)]
+        bounded = value.cache_parameters()["maxsize"] is not None
+        return [value.__wrapped__, [v for v in held if not (bounded and _is_index(v))]]
+    return None
+
+
+def _is_index(held: Any) -> bool:
+    return type(held) is dict and any("_lru_list" in type(v).__name__ for v in held.values())
+
+
+def _state(value: Any) -> list[Any]:
+    """The contents of any other object: what a copy of it would be made from."""
+    kind = type(value)
+    if isinstance(value, bdsim.Wire):
+        return [value.start, value.end]  # not the line that made it
+    if isinstance(value, bdsim.Clock):
+        return [value.T, value.offset]  # not its name, which counts the clocks of the process
+    if isinstance(value, bdsim.Block | bdsim.BlockDiagram):
+        return [kind, _attributes(value)]
+    try:
+        reduce = copyreg.dispatch_table.get(kind)
+        reduced: Any = reduce(value) if reduce else value.__reduce_ex__(4)
+    except Exception:
+        raise Unprovable(f"holds a {kind.__name__}, whose state cannot be read") from None
+    if isinstance(reduced, str):
+        return [kind, reduced, _origin(value)]
+    state = [*reduced[:3], *(list(items or ()) for items in reduced[3:5])]
+    # A class of the user's may leave out of its copies what a run depends on.
+    return [kind, *state, () if _library(kind.__module__) else _attributes(value)]
+
+
+def _attributes(value: Any) -> list[tuple[str, Any]]:
+    return sorted(
+        pair for pair in getattr(value, "__dict__", {}).items() if pair[0] not in INCIDENTAL
+    )
+
+
+def _imported(code: types.CodeType) -> list[Any]:
+    """The modules that a function imports when it is called."""
+    found = []
+    for name, level, members in _imports(code):
+        if level:
+            raise Unprovable(f"has a relative import inside {code.co_name}")
+        with suppress(ImportError):
+            found.append(_package(name.partition(".")[0]) or __import__(name, fromlist=members))
+    return found
+
+
+@functools.lru_cache(maxsize=4096)
+def _imports(code: types.CodeType) -> list[tuple[str, int, Any]]:
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    return [
+        (step.argval, steps[i - 2].argval, steps[i - 1].argval)
+        for i, step in enumerate(steps)
+        if step.opname == "IMPORT_NAME"
     ]
+
+
+def _origin(value: Any) -> Any:
+    """The package that a class or a native function comes from, or else the path of its file."""
+    module = str(getattr(value, "__module__", ""))
+    return _library(module) or getattr(sys.modules.get(module), "__file__", None)
+
+
+def _library(module: object) -> tuple[Any, ...] | None:
+    """What stands for an installed module: its package's files, and its own plain settings."""
+    if not isinstance(module, str) or not (files := _package(top := module.partition(".")[0])):
+        return None
+    values = {} if files == "standard" else getattr(sys.modules.get(module), "__dict__", {})
+    plain = [pair for pair in values.items() if type(pair[1]) in PLAIN and pair[0][0] != "_"]
+    return module, files, repr(plain), str(getattr(sys.modules.get(top), "__version__", ""))
+
+
+@functools.cache
+def _package(name: str) -> str | None:
+    """A digest of the files of an installed or compiled package. None for the user's own code."""
+    try:
+        spec = None if name == "__main__" else importlib.util.find_spec(name)
+    except ValueError:
+        return None
+    if spec is None:
+        return None
+    places = [Path(place) for place in spec.submodule_search_locations or [spec.origin or ""]]
+    if name == "ppdzd_blocks":  # in a checkout, two of its folders lie beside it
+        home = Path(version.__file__).parents[1]
+        beside = [] if (home / "blocks").is_dir() else ["blocks", "diagrams"]
+        places = [home, *map(home.with_name, beside)]
+    elif not is_installed(str(places[0])) and places[0].suffix not in (".so", ".pyd"):
+        standard = spec.origin in ("built-in", "frozen") or places[0].is_relative_to(STANDARD)
+        return "standard" if standard else None
     digest = hashlib.sha256()
-    for part in _parts([settings, wires, dict(diagram.blocknames)], 0):
-        digest.update(part + b"\0")
+    for place in places:
+        for path in [place] if place.is_file() else sorted(place.rglob("*")):
+            if path.is_file() and not {"__pycache__", "tests"} & {*path.relative_to(place).parts}:
+                size = path.stat().st_size  # the rest of a large binary would take too long
+                with path.open("rb") as file:
+                    digest.update(f"{path.name}{size}".encode() + file.read(2**20))
     return digest.hexdigest()
 
 
-def _parts(value: Any, depth: int) -> Iterator[bytes]:
-    value = getattr(value, "py_func", value)
-    if isinstance(value, np.generic):
-        value = value.item()
-    inner: Any = ()
-    yield type(value).__qualname__.encode()
-    if isinstance(value, int | float | str | bytes | range | None):
-        yield repr(value).encode()
-    elif isinstance(value, np.ndarray) and value.dtype != object:
-        yield f"{value.dtype}{value.shape}".encode() + value.tobytes()
-    elif isinstance(value, Mapping):
-        inner = [part for item in value.items() for part in item]
-    elif isinstance(value, list | tuple):
-        inner = value
-    elif isinstance(value, types.CodeType):
-        inner = (value.co_code, value.co_names, *value.co_consts)
-    elif isinstance(value, types.FunctionType):
-        inner = (value.__code__, value.__defaults__, *_fixed_values(value))
-    elif isinstance(value, types.MethodType):
-        inner = (value.__func__, value.__self__)
-    elif isinstance(value, functools.partial):
-        inner = (value.func, value.args, value.keywords)
-    else:
-        inner = (kept_arguments(value),)
-    if depth < DEPTH:
-        for item in inner:
-            yield from _parts(item, depth + 1)
-
-
-def _fixed_values(function: types.FunctionType) -> list[Any]:
-    read = [function.__globals__.get(name) for name in function.__code__.co_names]
-    read += [cell.cell_contents for cell in function.__closure__ or ()]
-    fixed = int | float | str | tuple | np.ndarray | np.generic
-    return [value for value in read if isinstance(value, fixed)]
+def is_installed(path: str) -> bool:
+    """Whether a file belongs to an installed package."""
+    return "site-packages" in path or "dist-packages" in path

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
+import itertools
 import os
 import threading
+import time
+import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +25,17 @@ from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.kernels import compiles, kernel_of
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.run.driver import STOP, progress_bar
-from ppdzd_blocks.run.identity import identity
+from ppdzd_blocks.run.identity import LIBRARY, Identity, identity
+from ppdzd_blocks.run.reads import reads_of
 from ppdzd_blocks.run.simulation import simulate
+from ppdzd_blocks.run.sweep_folder import Folder
 from ppdzd_blocks.support.checks import count, positive_number
 from ppdzd_blocks.support.errors import DiagramError, Interrupted, SimulationError, choices
 
 Build = Callable[..., Diagram]
-Outcome = Result | Exception
+Case = Mapping[str, Any]
 POLL_SECONDS = 0.2  # waiting without a timeout would hold up Ctrl-C on Windows
+QUEUED_PER_WORKER = 4  # enough to keep each busy; more would only pile up results in memory
 
 
 def sweep(
@@ -39,8 +47,9 @@ def sweep(
     folder: str | os.PathLike[str] | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    summary: Callable[[Result], Any] | None = None,
     **options: Any,
-) -> list[Outcome]:
+) -> list[Any]:
     """Simulate `build(**case)` for each case. The results come in the order of `cases`.
 
     A case that fails has its exception in its place, and one warning lists them all.
@@ -51,42 +60,54 @@ def sweep(
         T: The length of each run in seconds.
         executor: Any `concurrent.futures` executor, or a Dask client. By default all cores are
             used: by threads if the diagram is all compiled, and otherwise by processes.
-        folder: Save each result here as it finishes. A later call loads those whose diagram,
-            parameters and settings are unchanged, and runs only the rest.
+        folder: Save each result here as it finishes. A later call runs only the cases that it
+            cannot prove unchanged, and warns why. Past the first 16 MB, results stay in their
+            files and are read when they are used.
         seed: With a case's place in `cases`, it fixes that case's own seed, which its result has
             as `metadata["seed"]`.
         progress: Whether to show a bar. By default a long sweep in a terminal or notebook does.
+        summary: A function of a `Result`, called where the case ran. The list then holds what it
+            returns, so that memory does not grow with the runs.
         options: `dt`, `method`, `record`, `points` and `engine`, as for `simulate`.
 
     Raises:
         Interrupted: Ctrl-C. Its `partial` is the list so far.
     """
     listed = _checked(build, cases, options)
+    if summary is not None and not callable(summary):
+        raise DiagramError(f"summary is {summary!r}: give a function of a Result")
     if options.get("record") is not None and not isinstance(options["record"], str):
         options["record"] = list(options["record"])
     common = {"T": positive_number("T", T), **dict(sorted(options.items()))}
-    settings = [{**common, "seed": _case_seed(count("seed", seed), i)} for i in range(len(listed))]
+    job = Job(build, common, count("seed", seed), summary, uuid.uuid4().hex)
+    saved = None if folder is None else Folder(Path(folder))
     outcomes: list[Any] = [None] * len(listed)
+    todo: dict[int, tuple[Case, list[str] | None]] = {}
     bar = progress_bar(progress, total=len(listed), unit="case")
-    try:
-        paths = {} if folder is None else _paths(Path(folder), build, listed, settings)
-        for i, path in paths.items():
-            outcomes[i] = _saved(path)
-        todo = {i: (listed[i], settings[i]) for i, done in enumerate(outcomes) if done is None}
+    finished = 0
+
+    def keep(place: int, result: Result | None, outcome: Any) -> None:
+        nonlocal finished
+        outcomes[place] = saved.held(place, result) if saved and result and not summary else outcome
+        finished += 1
         if bar is not None:
-            bar.update(len(listed) - len(todo))
+            bar.update()
 
-        def keep(i: int, outcome: Outcome) -> None:
-            outcomes[i] = outcome
-            if i in paths and isinstance(outcome, Result):
-                _save(outcome, paths[i])
-            if bar is not None:
-                bar.update()
-
-        if todo:
-            _run_all(build, todo, executor, keep)
+    try:
+        for place, case in enumerate(listed):
+            now = job.identity(place, case) if saved else None
+            if saved and now and (result := saved.find(place, now)):
+                keep(place, result, job.outcome(result))
+            else:
+                todo[place] = case, now.files if now else None
+        if saved and saved.again:
+            warnings.warn(_why_again(saved.again, len(listed)), RuntimeWarning, stacklevel=2)
+        with closing(_run_all(job, todo, executor)) as runs:
+            for place, result, outcome in runs:
+                if saved and result:
+                    saved.save(place, result)
+                keep(place, result, outcome)
     except KeyboardInterrupt:
-        finished = sum(outcome is not None for outcome in outcomes)
         stopped = Interrupted(
             f"stopped after {finished} of {len(listed)} cases, which are this exception's .partial"
         )
@@ -119,82 +140,100 @@ def _checked(build: Build, cases: Any, options: Mapping[str, Any]) -> list[Mappi
     return listed
 
 
-def _case_seed(seed: int, place: int) -> int:
-    return int(np.random.SeedSequence([seed, place]).generate_state(1, np.uint64)[0]) >> 11
+def _why_again(reasons: Mapping[int, str], total: int) -> str:
+    places: dict[str, list[int]] = {}
+    for place, reason in reasons.items():
+        places.setdefault(reason, []).append(place)
+    listed = [f"{some[:20]}: {reason}" for reason, some in places.items()]
+    return f"{len(reasons)} of {total} cases were saved, and run again. {'. '.join(listed[:5])}"
 
 
-def _paths(
-    folder: Path, build: Build, cases: list[Mapping[str, Any]], settings: list[dict[str, Any]]
-) -> dict[int, Path]:
-    """A file for each case that builds, named so that a changed case never finds an old result."""
-    folder.mkdir(parents=True, exist_ok=True)
-    paths = {}
-    for i, case in enumerate(cases):
-        if isinstance(diagram := _built(build, case), Diagram):
-            digest = identity(diagram, {**settings[i], "case": dict(sorted(case.items()))})
-            paths[i] = folder / f"case-{i:05d}-{digest[:16]}.npz"
-    return paths
+@dataclass(frozen=True)
+class Job:
+    """What all the cases of a sweep have in common. It is sent to the workers."""
 
+    build: Build
+    settings: dict[str, Any]
+    seed: int
+    summary: Callable[[Result], Any] | None
+    name: str
+    doubt: str = ""
 
-def _saved(path: Path) -> Result | None:
-    try:
-        return Result.load(path) if path.exists() else None
-    except ValueError as error:
-        warnings.warn(f"running a case again: {error}", RuntimeWarning, stacklevel=3)
-        return None
+    def diagram(self, case: Case) -> Diagram | DiagramError:
+        try:
+            return self.build(**case)
+        except DiagramError as error:
+            return error
+        except Exception as error:
+            failure = DiagramError(f"build raised {type(error).__name__}: {error}")
+            failure.__cause__ = error
+            return failure
 
+    def identity(self, place: int, case: Case) -> Identity | None:
+        diagram = self.diagram(case)
+        ready = isinstance(diagram, Diagram)
+        return identity(diagram, case, self._settings(place)) if ready else None
 
-def _save(result: Result, path: Path) -> None:
-    try:
-        result.save(path)
-    except OSError as error:
-        warnings.warn(f"a result is returned but not saved: {error}", RuntimeWarning, stacklevel=5)
+    def outcome(self, result: Result) -> Any:
+        try:
+            return self.summary(result) if self.summary else result
+        except Exception as error:
+            error.add_note("It was raised by the sweep's summary.")
+            return error.with_traceback(None)  # which holds the result
 
+    def run(
+        self, place: int, case: Case, files: list[str] | None, stop: Any = None
+    ) -> tuple[Result | None, Any]:
+        """The result if it is to be saved, which `files` that the case names says; the outcome."""
+        diagram = self.diagram(case)
+        if isinstance(diagram, Exception):
+            return None, diagram
+        token, reads = STOP.set(stop), reads_of(self.name)
+        try:
+            with nullcontext() if files is None else reads.watching(files) as read:
+                result = simulate(diagram, progress=False, **self._settings(place))
+        except (DiagramError, SimulationError) as error:
+            return None, error
+        finally:
+            STOP.reset(token)
+        if files is not None:
+            result.metadata["sweep"] = {"files": read, "doubt": self.doubt or reads.doubt}
+        return None if files is None else result, self.outcome(result)
 
-def _built(build: Build, case: Mapping[str, Any]) -> Diagram | DiagramError:
-    try:
-        return build(**case)
-    except DiagramError as error:
-        return error
-    except Exception as error:
-        failure = DiagramError(f"build raised {type(error).__name__}: {error}")
-        failure.__cause__ = error
-        return failure
-
-
-def _run_case(
-    build: Build, case: Mapping[str, Any], settings: Mapping[str, Any], stop: Any = None
-) -> Outcome:
-    diagram = _built(build, case)
-    if isinstance(diagram, Exception):
-        return diagram
-    token = STOP.set(stop)
-    try:
-        return simulate(diagram, progress=False, **settings)
-    except (DiagramError, SimulationError) as error:
-        return error
-    finally:
-        STOP.reset(token)
+    def _settings(self, place: int) -> dict[str, Any]:
+        state = np.random.SeedSequence([self.seed, place]).generate_state(1, np.uint64)
+        return {**self.settings, "seed": int(state[0]) >> 11}
 
 
 def _run_all(
-    build: Build, todo: dict[int, Any], executor: Any, keep: Callable[[int, Outcome], None]
-) -> None:
-    stop = threading.Event()
-    with _pool(executor, build, todo) as pool:
+    job: Job, todo: dict[int, Any], executor: Any
+) -> Generator[tuple[int, Result | None, Any], None, None]:
+    if not todo:
+        return
+    stop, waiting = threading.Event(), iter(todo.items())
+    with _pool(executor, job, todo) as (pool, workers):
         extra = [stop] if isinstance(pool, futures.ThreadPoolExecutor) else []
-        pending: dict[futures.Future[Outcome], int] = {}
+        if executor is not None and not extra and (part := _differs_in(pool, job, todo)):
+            job = replace(job, doubt=f"{part} was not the same in the executor's worker")
+            warnings.warn(
+                f"{job.doubt} as here, so the results may be of other code or data: restart the "
+                "workers, and pass changed values in the cases",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        pending: dict[futures.Future[Any], int] = {}
         try:
-            for i, (case, settings) in todo.items():
-                pending[pool.submit(_run_case, build, case, settings, *extra)] = i
-            while pending:
+            while True:
+                room = QUEUED_PER_WORKER * workers() - len(pending)
+                for place, arguments in itertools.islice(waiting, max(room, 0)):
+                    pending[pool.submit(job.run, place, *arguments, *extra)] = place
+                if not pending:
+                    return
                 done, _ = futures.wait(pending, POLL_SECONDS, futures.FIRST_COMPLETED)
                 for future in sorted(done, key=pending.__getitem__):
                     error = future.exception()
-                    keep(
-                        pending.pop(future),
-                        error if isinstance(error, Exception) else future.result(),
-                    )
+                    pair = (None, error) if isinstance(error, Exception) else future.result()
+                    yield pending.pop(future), *pair
         finally:
             stop.set()
             for future in pending:
@@ -202,37 +241,61 @@ def _run_all(
 
 
 @contextmanager
-def _pool(executor: Any, build: Build, todo: dict[int, Any]) -> Iterator[Any]:
+def _pool(executor: Any, job: Job, todo: dict[int, Any]) -> Iterator[tuple[Any, Callable[[], int]]]:
+    """An executor, and a function that says how many workers it has."""
     if hasattr(executor, "get_executor"):
-        yield executor.get_executor(pure=False)
+        threads = functools.lru_cache(1)(lambda second: sum(executor.nthreads().values()))
+        yield executor.get_executor(pure=False), lambda: max(threads(int(time.monotonic())), 4)
         return
     if executor is not None:
         if not hasattr(executor, "submit"):
             raise DiagramError(f"executor is {executor!r}: give an Executor or a Dask client")
-        yield executor
+        yield executor, lambda: getattr(executor, "_max_workers", None) or len(todo)
         return
     import loky
 
     from ppdzd_blocks.run.processes import Processes
 
     workers = min(loky.cpu_count(), len(todo))
-    if workers > 1 and _calls_python(build, todo.values()):
+    if workers > 1 and _calls_python(job, todo):
         with Processes(workers) as pool:
-            if pool.can_receive(build, todo):
-                yield pool
-                return
+            if pool.can_receive(job, todo):
+                if not (part := _differs_in(pool, job, todo)):
+                    yield pool, lambda: workers
+                    return
+                warnings.warn(
+                    f"the cases run here, one at a time, because {part} would not be the same in "
+                    "another process: pass what was changed after its import in the cases",
+                    RuntimeWarning,
+                    stacklevel=5,
+                )
         workers = 1  # threads would gain nothing, and the user's code may not be safe in them
-    with futures.ThreadPoolExecutor(workers) as threads:
-        yield threads
+    with futures.ThreadPoolExecutor(workers) as pool:
+        yield pool, lambda: workers
 
 
-def _calls_python(build: Build, jobs: Iterable[Any]) -> bool:
+def _differs_in(pool: Any, job: Job, todo: dict[int, Any]) -> str | None:
+    """A block that is another in a worker, which imports the user's modules afresh."""
+    place, (case, _) = next(iter(todo.items()))
+    asked = pool.submit(job.identity, place, case)
+    here, again = job.identity(place, case), job.identity(place, case)
+    while not futures.wait([asked], POLL_SECONDS).done:
+        pass
+    if asked.exception() or not (here and again and (there := asked.result())):
+        return None
+    steady = [part for part, digest in here.parts.items() if digest == again.parts.get(part)]
+    if there.parts[LIBRARY] != here.parts[LIBRARY]:  # another machine's: nothing can be compared
+        return None
+    return next((part for part in steady if there.parts.get(part) != here.parts[part]), None)
+
+
+def _calls_python(job: Job, todo: dict[int, Any]) -> bool:
     """Whether the first case that builds needs the interpreter, and so a process of its own."""
-    for case, settings in jobs:
-        if isinstance(diagram := _built(build, case), Diagram):
+    for case, _ in todo.values():
+        if isinstance(diagram := job.diagram(case), Diagram):
             forms = [node.form for node in Netlist(diagram).nodes.values()]
             kernels = [
                 found for form in forms for role in ROLES if (found := kernel_of(form, role))
             ]
-            return settings.get("engine") == "bdsim" or not all(map(compiles, kernels))
+            return job.settings.get("engine") == "bdsim" or not all(map(compiles, kernels))
     return False

@@ -4,6 +4,7 @@ import importlib.util
 import os
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import loky
@@ -12,6 +13,8 @@ import pytest
 
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import LowPass, Noise, Plant
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 CASES = [{"tau": tau} for tau in (0.5, 1.0, 1.0, 2.0)]
 
@@ -120,37 +123,41 @@ def test_a_case_that_does_not_build_is_reported(build):
     assert "tua" in str(runs[2])
 
 
-def test_an_interrupted_sweep_resumes_and_never_reuses_a_stale_result(plain, tmp_path):
-    ran, stop_at = [], [2]
+def test_each_run_is_summarised_where_it_ran_and_a_failed_summary_keeps_its_place(plain, tmp_path):
+    def sweep(summary, **options):
+        cases = [{"k": k} for k in range(3)]
+        return pz.sweep(lambda k: plain(lambda x: k), cases, 1, dt=1, summary=summary, **options)
 
-    def make(gain):
-        def build(k):
-            def measure(x):
-                if k in stop_at:
-                    raise KeyboardInterrupt
-                ran.append(k)
-                return gain * k
+    pairs = sweep(lambda run: (run["f"][-1, 0], os.getpid()), folder=tmp_path)
+    assert [value for value, _ in pairs] == [0, 1, 2]
+    assert loky.cpu_count() < 2 or os.getpid() not in [pid for _, pid in pairs]
+    with pytest.warns(RuntimeWarning, match=r"1 of 3 cases failed.*\[0\]"):
+        inverses = sweep(lambda run: 1 / int(run["f"][-1, 0]), folder=tmp_path)
+    assert isinstance(inverses[0], ZeroDivisionError)
+    assert inverses[1:] == [1, 0.5]
 
-            return plain(measure)
 
-        return build
+def test_a_summarised_sweep_holds_only_the_runs_under_way(build):
+    alive, most = weakref.WeakSet(), []
 
-    def run(gain):
-        ran.clear()
-        with ThreadPoolExecutor(1) as one:
-            cases = [{"k": k} for k in range(3)]
-            runs = pz.sweep(make(gain), cases, 1, dt=1, executor=one, folder=tmp_path / "runs")
-        return [run["f"][-1, 0] for run in runs], sorted(set(ran))
+    def summary(run):
+        alive.add(run)
+        most.append(len(alive))
 
-    with pytest.raises(pz.Interrupted, match="2 of 3") as caught:
-        run(1)
-    assert caught.value.partial[2] is None
-    stop_at.clear()
-    assert run(1) == ([0, 1, 2], [2])
-    next((tmp_path / "runs").glob("case-00001-*")).write_bytes(b"damaged")
-    with pytest.warns(RuntimeWarning, match="again"):
-        assert run(1) == ([0, 1, 2], [1])
-    assert run(10) == ([0, 10, 20], [0, 1, 2])
+    with ThreadPoolExecutor(1) as one:
+        assert pz.sweep(build, CASES * 5, 0.01, summary=summary, executor=one) == [None] * 20
+    assert max(most) <= 2
+
+
+@two_cores
+def test_a_module_changed_after_its_import_is_never_run_as_it_was(plain, tmp_path, monkeypatch):
+    (tmp_path / "edited_model.py").write_text("K = 1\ndef measure(x):\n    return K\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    model = importlib.import_module("edited_model")
+    model.K = 2
+    with pytest.warns(RuntimeWarning, match="one at a time, because the block 'plant'"):
+        runs = pz.sweep(lambda: plain(model.measure), [{}, {}], 1, dt=1)
+    assert [run["f"][-1, 0] for run in runs] == [2, 2]
 
 
 @pytest.mark.parametrize(
@@ -160,6 +167,7 @@ def test_an_interrupted_sweep_resumes_and_never_reuses_a_stale_result(plain, tmp
         ({"build": pz.Diagram()}, "give a function"),
         ({"metod": "euler"}, "did you mean 'method'"),
         ({"executor": 4}, "give an Executor"),
+        ({"summary": "y"}, "give a function of a Result"),
         ({"T": -1}, "T is -1"),
     ],
 )
