@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.control.limits import Limits
 from ppdzd_blocks.model.block import Block, Setup
-from ppdzd_blocks.support.checks import Array, count
+from ppdzd_blocks.support.checks import Array, size
 from ppdzd_blocks.support.errors import DiagramError
 
 __all__ = ["Gradient"]
@@ -56,8 +56,8 @@ class Gradient(Block):
                 "gradient and the constraints' Jacobian"
             )
         self.fn, self.maximize, self.limits = fn, bool(maximize), limits
-        self.n, self.m = count("n", n, 1), count("m", m)
-        self.disturbance = count("disturbance", disturbance)
+        self.n, self.m = size("n", n, 1), size("m", m)
+        self.disturbance = size("disturbance", disturbance)
         pair = (-math.inf, 0) if limits is None else limits
         self._source, self._sign, _ = Limits.from_pair(pair)._sides(self.m)
         self.inputs = {"x": self.n, "lam": self._source.size}

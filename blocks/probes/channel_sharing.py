@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.support.checks import count, vector
+from ppdzd_blocks.support.checks import count, size, vector
 from ppdzd_blocks.support.errors import DiagramError
 
 __all__ = ["share_channels"]
@@ -40,7 +40,7 @@ def share_channels(
         raise DiagramError(
             "constraints must hold a list of indices for each agent, such as [[0], [0, 1], [1]]"
         ) from None
-    sizes = [count("an agent's width", width, 1) for width in vector("widths", widths).tolist()]
+    sizes = [size("an agent's width", width, 1) for width in vector("widths", widths).tolist()]
     if len(sizes) not in (1, len(lists)):
         raise DiagramError(f"widths has {len(sizes)} values for {len(lists)} agents: give one each")
     edges = [0, *itertools.accumulate(np.broadcast_to(sizes, len(lists)).tolist())]

@@ -67,7 +67,7 @@ def identity(diagram: Diagram, case: Mapping[str, Any], settings: Mapping[str, A
         **{f"the setting {name}": value for name, value in settings.items()},
         "the case": sorted(case.items()),
         **{f"the block {block.name!r}": (type(block), _attributes(block)) for block in blocks},
-        "the wiring or the signals": (type(diagram), _attributes(diagram)),
+        "a wire or a signal": (type(diagram), _attributes(diagram)),
     }
     walk = Walk({id(each): (i, each) for i, each in enumerate([diagram, *blocks])}, set())
     digests, doubt = {}, ""
