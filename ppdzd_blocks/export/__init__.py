@@ -1,0 +1,38 @@
+"""A diagram outside Python: as C code, an FMU, a page or a picture."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ppdzd_blocks.model.diagram import Diagram
+
+# For each suffix, the module whose `write` makes it, and the options that it takes.
+_WRITERS = {
+    ".c": ("c_files", ("dt", "method", "seed")),
+    ".fmu": ("fmu", ("dt", "method", "seed")),
+    ".html": ("page", ("run",)),
+}
+_DRAWING_OPTIONS = ("expand", "only")
+
+
+def export(diagram: Diagram, path: str | os.PathLike[str], **options: Any) -> None:
+    """See `Diagram.export`. An option that is None or False counts as not given."""
+    from ppdzd_blocks import drawing
+
+    suffix = Path(path).suffix.lower()
+    module, allowed = _WRITERS.get(suffix, (None, _DRAWING_OPTIONS))
+    given = {k: value for k, value in options.items() if value is not None and value is not False}
+    for name in given:
+        if name not in allowed:
+            raise ValueError(
+                f"{name} has no meaning for {Path(path).name}: leave it out. "
+                f"This format takes {', '.join(allowed)}"
+            )
+    if module is None:
+        drawing.export(diagram, path, **given)
+    else:
+        importlib.import_module(f"{__name__}.{module}").write(diagram, path, **given)
