@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from ppdzd_blocks.model.block import Block, Setup, View
 from ppdzd_blocks.model.kernels import kernel
 from ppdzd_blocks.stock.functions import Mux, joined_widths
-from ppdzd_blocks.support.checks import Array, count, vector
+from ppdzd_blocks.support.checks import Array, count, size, vector
 from ppdzd_blocks.support.errors import DiagramError
 
 __all__ = ["Select", "Stack"]
+
+MOST_PORTS = 10_000  # of one block: each takes memory before anything can be checked
 
 
 class Select(Block):
@@ -37,7 +39,7 @@ class Select(Block):
         if np.asarray(channels).dtype == bool:
             raise DiagramError("channels is a mask: give indices, as from np.flatnonzero(mask)")
         self.channels = [count("a channel", i) for i in vector("channels", channels).tolist()]
-        self.of = None if of is None else count("of", of)
+        self.of = None if of is None else size("of", of)
         self.inputs = {"u": "n" if self.of is None else self.of}
         self.outputs = {"y": len(self.channels)}
         super().__init__(**options)
@@ -77,7 +79,7 @@ class Stack(Block):
     evaluate = staticmethod(Mux.evaluate)
 
     def __init__(self, n: int, **options: Any) -> None:
-        self.n = count("n", n, 1)
+        self.n = size("n", n, 1, MOST_PORTS)
         self.inputs = {f"u{i}": f"n{i}" for i in range(self.n)}
         super().__init__(**options)
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ppdzd_blocks.blocks.signals.routing import MOST_PORTS
 from ppdzd_blocks.model.block import Block
-from ppdzd_blocks.support.checks import Array, count
+from ppdzd_blocks.support.checks import Array, size
 
 __all__ = ["Scope"]
 
@@ -25,7 +26,7 @@ class Scope(Block):
     """
 
     def __init__(self, n: int = 1, **options: Any) -> None:
-        self.n = count("n", n, 1)
+        self.n = size("n", n, 1, MOST_PORTS)
         self.inputs = {f"u{i}": f"n{i}" for i in range(self.n)}
         super().__init__(**options)
 

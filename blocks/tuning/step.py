@@ -25,7 +25,7 @@ from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.frames import FrameBlock, lagrangian_noise, span, zeros
 from ppdzd_blocks.blocks.tuning.room import Room, inner_bounds, pull_inside
 from ppdzd_blocks.model.block import Setup
-from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, kernel, kernel_of
+from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, declared, kernel
 from ppdzd_blocks.support.checks import Array
 
 CUT = -1.0  # the owner of a half-space from the projection. Constraint j is j, and bound i is m + i
@@ -236,7 +236,7 @@ class PrimalDualStep(FrameBlock):
 
     def __init__(self, period: float, space: Room, **options: Any) -> None:
         self._space, self.hard_set = space, space.hard_set
-        self.evaluate = _step(kernel_of(self.hard_set, "project"))
+        self.evaluate = _step(declared(self.hard_set, "project"))
         super().__init__(period, **options)
 
     def setup(self, run: Setup) -> Mapping[str, Any]:

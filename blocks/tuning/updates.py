@@ -13,7 +13,7 @@ from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.frames import FrameBlock, largest_share, zeros
 from ppdzd_blocks.blocks.tuning.room import Room, fit_probe, pull_inside
 from ppdzd_blocks.model.block import Setup
-from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, kernel, kernel_of
+from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, declared, kernel
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
@@ -79,7 +79,7 @@ class PrimalUpdate(FrameBlock):
         self.x0, self.first, self.max_move = x0, first, max_move
         self.inputs = {"move": x0.size, "wanted": x0.size, "ready": 1}
         self.outputs = {"y": x0.size, "amplitude": x0.size}
-        self._advance = _advance(kernel_of(self.hard_set, "project"))
+        self._advance = _advance(declared(self.hard_set, "project"))
         self.update = self._advance
         super().__init__(period, **options)
 

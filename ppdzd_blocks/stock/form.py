@@ -11,6 +11,8 @@ from bdsim.components import EventSource
 
 from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.block import Block
+from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
 
@@ -46,6 +48,12 @@ def broadcast(known: Mapping[str, int], inputs: list[str], own: int = 1) -> dict
     if not unknown:
         return {"y": 1}
     return {unknown[0]: known["y"]} if len(unknown) == 1 and "y" in known else {}
+
+
+@kernel
+def channel(signal: Array, i: int) -> float:
+    """Channel i of an input that `broadcast` has sized."""
+    return signal[i if signal.size > 1 else 0]
 
 
 def source_time(block: bdsim.Block, t: float, t_mid: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppdzd_blocks.model.block import Setup, View
 from ppdzd_blocks.model.kernels import kernel
-from ppdzd_blocks.stock.form import StockForm, broadcast, no_matrices
+from ppdzd_blocks.stock.form import StockForm, broadcast, channel, no_matrices
 from ppdzd_blocks.support.checks import Array, fit, vector
 from ppdzd_blocks.support.errors import DiagramError
 
@@ -149,6 +149,40 @@ class Clip(StockForm):
         for i in range(y.size):
             raised = low[i] if u[i] < low[i] else u[i]
             y[i] = high[i] if raised > high[i] else raised
+
+
+class Deadband(StockForm):
+    pure = True
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        return broadcast(known, ["u"])
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        return {"band": vector("d", [self._original.lower, self._original.upper], infinite=True)}
+
+    @staticmethod
+    @kernel
+    def evaluate(u: Array, band: Array, y: Array) -> None:
+        for i in range(y.size):
+            y[i] = u[i] - band[1] if u[i] > band[1] else u[i] - band[0] if u[i] < band[0] else 0.0
+
+
+class Switch(StockForm):
+    """Beyond bdsim, a vector may select channel by channel, and a scalar goes with a vector."""
+
+    pure = True
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        return broadcast(known, list(self.inputs))
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        return {"threshold": self._original.threshold}
+
+    @staticmethod
+    @kernel
+    def evaluate(u0: Array, u1: Array, u2: Array, threshold: Array, y: Array) -> None:
+        for i in range(y.size):
+            y[i] = channel(u0, i) if channel(u2, i) >= threshold[0] else channel(u1, i)
 
 
 class Mux(StockForm):

@@ -26,6 +26,8 @@ COMPILED: dict[type, Callable[[Any], Block]] = {
     bd.Sum: functions.Sum,
     bd.Prod: functions.Prod,
     bd.Clip: functions.Clip,
+    bd.Deadband: functions.Deadband,
+    bd.Switch: functions.Switch,
     bd.Mux: functions.Mux,
     bd.DeMux: functions.DeMux,
     bd.Integrator: dynamics.Integrator,

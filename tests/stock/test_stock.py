@@ -65,6 +65,8 @@ COMPILED = {
     "feedback": feedback,
     "two clocks": two_clocks,
     "subsystem": with_pid,
+    "dead band": lambda d: pair(d) >> d.DEADBAND([-0.2, 0.7]),
+    "switch": lambda d: into(d.SWITCH(threshold=1), pair(d), -pair(d), d.STEP(T=1)),
 }
 CALLED_BACK = {
     "function": lambda d: pair(d) >> d.FUNCTION(lambda u: np.tanh(u)),
@@ -77,7 +79,6 @@ CALLED_BACK = {
     "clocked filter": lambda d: sine(d) >> d.LTI_SISO_S(d.clock(0.1), [1], [1, -0.5]),
     "second derivative": lambda d: sine(d) >> d.DERIV2(5),
     "noise": lambda d: sine(d) >> d.ANOISE_S(d.clock(0.1)),
-    "switch": lambda d: into(d.SWITCH(threshold=0.5), sine(d), d.TIME(), d.STEP(T=1)),
 }
 
 
@@ -130,6 +131,14 @@ def test_a_default_hold_keeps_every_channel(engine):
     d = diagram(lambda d: d.CONSTANT([1, 2, 3]) >> d.ZOH(d.clock(0.5)))
     run = pz.simulate(d, 1, dt=0.25, engine=engine)
     assert run["y"].tolist() == [[0, 0, 0]] * 2 + [[1, 2, 3]] * 3
+
+
+@pytest.mark.parametrize("engine", ["compiled", "bdsim"])
+def test_a_vector_switches_channel_by_channel(engine):
+    def build(d):
+        return into(d.SWITCH(threshold=0), d.CONSTANT([1, 2, 3]), d.TIME(), d.CONSTANT([1, -1, 0]))
+
+    assert pz.simulate(diagram(build), 5, dt=5, engine=engine)["y"][-1].tolist() == [1, 5, 3]
 
 
 def test_a_subclass_keeps_its_override():

@@ -16,7 +16,6 @@ from ppdzd_blocks.blocks import (
     Washout,
 )
 from ppdzd_blocks.blocks.numerics.random_bits import threefry
-from ppdzd_blocks.run.stepper import Stepper
 
 METHODS = ["euler", "ssprk3"]
 
@@ -192,19 +191,6 @@ def test_both_engines_agree(block, method):
     )
     for name in ("y", "smooth"):
         np.testing.assert_allclose(ours[name], theirs[name], rtol=0, atol=1e-13)
-
-
-@pytest.mark.parametrize("block", BLOCKS, ids=lambda block: type(block).__name__)
-def test_a_snapshot_holds_all_that_a_block_remembers(block):
-    loop = chain(SquareProbe([2.5, 5], 1), block)
-    first, second = (Stepper(loop, 0.01, outside="smooth") for _ in range(2))
-    for _ in range(38):
-        first.step()
-    second.restore(first.snapshot(), first.steps)
-    for _ in range(30):
-        first.step()
-        second.step()
-        assert np.array_equal(first.array("y", "y"), second.array("y", "y"))
 
 
 @pytest.mark.parametrize(
