@@ -92,6 +92,7 @@ class Block(NativeBlock):
     period: float | None = None
     pure: bool = False
     role: str = ""
+    _realtime_only = False  # real equipment, which no simulated time may drive
 
     evaluate: Any = None
     evaluate_state: Any = None
@@ -135,6 +136,9 @@ class Block(NativeBlock):
     def describe(self, port: str, run: Setup) -> SignalInfo:
         """The unit, channel names and limits of an output."""
         return SignalInfo()
+
+    def _placed(self, node: Any, nodes: Mapping[str, Any], widths: Mapping[Any, int]) -> None:
+        """Called on a run's copy before `setup`, with the netlist's nodes, to look around."""
 
     def _break_loop(self) -> None:
         """Called on a run's copy that is in an algebraic loop: take on an `evaluate_state`."""
