@@ -4,7 +4,7 @@ BIN := $(CURDIR)/.venv/bin
 
 .PHONY: demo test lint gallery reference bench clean
 
-demo: .venv/has-base
+demo: .venv/has-page
 	$(BIN)/ppdzd demo --out out
 
 test: .venv/has-dev

@@ -6,6 +6,7 @@ from ppdzd_blocks.blocks.control.demodulator import Demodulator
 from ppdzd_blocks.blocks.control.gradient import Gradient
 from ppdzd_blocks.blocks.control.integrators import ProjectionIntegrator, TangentIntegrator
 from ppdzd_blocks.blocks.control.limits import Limits
+from ppdzd_blocks.blocks.control.pid import PID
 from ppdzd_blocks.blocks.plants.dynamic_plant import DynamicPlant
 from ppdzd_blocks.blocks.plants.fmu.plant import FMUPlant
 from ppdzd_blocks.blocks.plants.grid import power_flow as power_flow  # released scripts use it
@@ -21,8 +22,12 @@ from ppdzd_blocks.blocks.sets.balls import Ball, InverterSet
 from ppdzd_blocks.blocks.sets.hard_set import Box, HardSet
 from ppdzd_blocks.blocks.sets.polytope import Polytope
 from ppdzd_blocks.blocks.sets.product_set import ProductSet
+from ppdzd_blocks.blocks.signals.arithmetic import Divide, MinMax, Multiply
+from ppdzd_blocks.blocks.signals.discrete import DiscreteTransferFunction, MovingAverage, UnitDelay
 from ppdzd_blocks.blocks.signals.filters import LowPass
+from ppdzd_blocks.blocks.signals.lookup import Lookup
 from ppdzd_blocks.blocks.signals.noise import Dropout, MultiplicativeNoise, Noise
+from ppdzd_blocks.blocks.signals.nonlinear import RateLimiter, Relay
 from ppdzd_blocks.blocks.signals.profile import Profile
 from ppdzd_blocks.blocks.signals.routing import Select, Stack
 from ppdzd_blocks.blocks.signals.sampling import Delay, Quantizer, SampleHold
@@ -30,6 +35,7 @@ from ppdzd_blocks.blocks.signals.scope import Scope
 from ppdzd_blocks.blocks.signals.washout import Washout
 
 __all__ = [
+    "PID",
     "Actuator",
     "AugmentedMultiplier",
     "Ball",
@@ -37,6 +43,8 @@ __all__ = [
     "CodeProbe",
     "Delay",
     "Demodulator",
+    "DiscreteTransferFunction",
+    "Divide",
     "Dropout",
     "DynamicPlant",
     "FMUPlant",
@@ -46,8 +54,12 @@ __all__ = [
     "HardSet",
     "InverterSet",
     "Limits",
+    "Lookup",
     "LowPass",
+    "MinMax",
+    "MovingAverage",
     "MultiplicativeNoise",
+    "Multiply",
     "Noise",
     "PandapowerPlant",
     "Plant",
@@ -56,6 +68,8 @@ __all__ = [
     "Profile",
     "ProjectionIntegrator",
     "Quantizer",
+    "RateLimiter",
+    "Relay",
     "SampleHold",
     "Scope",
     "Select",
@@ -65,6 +79,7 @@ __all__ = [
     "SystemPlant",
     "TangentIntegrator",
     "TriangleProbe",
+    "UnitDelay",
     "Washout",
     "cross_talk",
     "design_frequencies",

@@ -250,14 +250,31 @@ class Diagram(bdsim.BlockDiagram, Recorded):
 
         return to_networkx(self)
 
-    def export(self, path: str | os.PathLike[str], *, expand: bool = False) -> None:
-        """Draw the diagram as .svg, .pdf, .png, .dot or .mmd (Mermaid), by the path's suffix.
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        expand: bool | str | Sequence[str] = False,
+        only: str | Sequence[str] | None = None,
+        run: Any = None,
+        dt: float | None = None,
+        seed: int | None = None,
+    ) -> None:
+        """Write the diagram in the format that the path's suffix names.
 
-        Of many like groups one is drawn, with their number, unless `expand` is set.
+        A drawing is .svg, .pdf, .png, .dot or .mmd (Mermaid), and .html is a page to explore. C
+        code is .c, with its .h beside it, and .fmu is an FMI 2 co-simulation FMU.
+
+        Args:
+            expand: For a drawing: True opens every subsystem and draws each of many like copies.
+                Names open just those subsystems or groups, and fold the rest.
+            only: For a drawing: the blocks, groups or subsystems to draw.
+            run: For a page: the `Result` whose signals it shows.
+            dt, seed: For C and an FMU, as for `simulate`.
         """
-        from ppdzd_blocks import drawing
+        from ppdzd_blocks.export import export
 
-        drawing.export(self, path, expand=expand)
+        export(self, path, expand=expand, only=only, run=run, dt=dt, seed=seed)
 
     def _repr_svg_(self) -> str:
         from ppdzd_blocks import drawing
