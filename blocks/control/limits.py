@@ -53,7 +53,7 @@ class Limits(Block):
                 "give the pair (lower, upper), each lower limit at most its upper limit"
             )
         levels = np.unique([low, high])
-        self.levels = levels[np.isfinite(levels)]
+        self.levels = vector("the limits", levels[np.isfinite(levels)])
         self.inputs = {"y": width}
         super().__init__(**options)
 

@@ -75,7 +75,9 @@ class _ProbeBlock(Block):
     mean_square: float
 
     def __init__(self, n: int, amplitude: ArrayLike, delay: ArrayLike, **options: Any) -> None:
-        self.amplitude = fit("amplitude", positive("amplitude", amplitude), n)
+        self.amplitude = positive(
+            "amplitude", fit("amplitude", positive("amplitude", amplitude), n)
+        )
         self.delay = positive("delay", delay, zero=True)
         self._delays = fit("delay", self.delay, n)
         self.outputs = dict.fromkeys(("dither", "carrier", "reach"), n)
@@ -100,7 +102,7 @@ class _WaveBlock(_ProbeBlock):
         given = positive("frequencies", frequencies)
         if not given.size:
             raise DiagramError("frequencies is empty: give one for each input of the plant")
-        self.frequencies = np.array([float(snap(f)) for f in given])
+        self.frequencies = positive("frequencies", [float(snap(f)) for f in given])
         values, counts = np.unique(self.frequencies, return_counts=True)
         if counts.max() > 1:
             raise DiagramError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 
 import numpy as np
@@ -107,10 +106,8 @@ class Ball(HardSet):
         return inner
 
     def _without(self, reach: Array) -> Ball:
-        inner = copy.copy(self)
-        inner.width = reach.size if self.width is None else self.width
-        inner._reach = fit("reach", self._reach, inner.width) + fit("reach", reach, inner.width)
-        return inner
+        n = reach.size if self.width is None else self.width
+        return self._with(width=n, _reach=fit("reach", self._reach, n) + fit("reach", reach, n))
 
     def _has_room(self) -> bool:
         return math.hypot(*self._reach) < self.data(self._reach.size)[AIM]
@@ -170,12 +167,13 @@ class InverterSet(HardSet):
         return inner
 
     def _without(self, reach: Array) -> InverterSet | None:
-        inner = copy.copy(self)
         try:
             strip = Box(*self._range).shrink(reach[:1])
         except DiagramError:
             return None
-        inner._disc, inner._range = self._disc._without(reach), (strip.lower[0], strip.upper[0])
+        inner = self._with(
+            _disc=self._disc._without(reach), _range=(strip.lower[0], strip.upper[0])
+        )
         return inner if inner._has_room() else None
 
     def _has_room(self) -> bool:

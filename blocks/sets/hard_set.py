@@ -6,12 +6,14 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.model.kernels import declared, kernel
+from ppdzd_blocks.model.recipe import Recorded
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.support.checks import Array, fit, positive, show, vector
 from ppdzd_blocks.support.errors import DiagramError
@@ -24,7 +26,7 @@ OWN_ROUNDING = 1e-9
 SHARED_ROUNDING = 1e-12
 
 
-class HardSet(ABC):
+class HardSet(Recorded, ABC):
     """A closed convex set. To add one, subclass this and write `project`, `data` and `shrink`.
 
     `project(v, data, out)` writes the point of the set nearest to `v` into `out`, which is another
@@ -77,8 +79,32 @@ class HardSet(ABC):
             )
         return out
 
-    def __repr__(self) -> str:
-        return type(self).__name__
+    def __setattr__(self, name: str, value: Any) -> None:
+        """The library's sets never change, since blocks and runs have taken their limits."""
+        if type(self).__module__.startswith("ppdzd_blocks."):
+            if vars(self).get("_recipe") and (name in vars(self) or hasattr(type(self), name)):
+                raise AttributeError(
+                    f"cannot assign to {name} of {self!r}, since a hard set never changes: make "
+                    "a new one, and give it to the blocks, as in set(block, hard_set=...)"
+                )
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        super().__setattr__(name, value)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def _with(self, **attributes: Any) -> Self:
+        """A copy with other attributes, which its recipe remembers."""
+        twin, assigned = self.__copy__(), {**self._recipe.assigned, **attributes}
+        vars(twin).update(attributes, _recipe=replace(self._recipe, assigned=assigned))
+        return twin
+
+    def _shown(self) -> dict[str, Any]:
+        """The arguments as the set keeps them, so that a box has a bound for each channel."""
+        return {name: vars(self).get(name, given) for name, given in self._recipe.arguments.items()}
 
     def _parts(self, n: int) -> list[tuple[HardSet, slice]]:
         """The sets of which this is the product, each with its channels."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import math
 
@@ -77,11 +76,13 @@ class Polytope(HardSet):
 
     def _without(self, reach: Array) -> Polytope:
         # Three times the margin leaves room for the rounding of x + dither.
-        inner = copy.copy(self)
+        margin, depth = 3 * self._margin, np.abs(self._normals) @ reach
+        inner = self._with(
+            b=vector("b", self.b - np.abs(self.A) @ reach, infinite=True),
+            _margin=margin,
+            _offsets=self._offsets - depth - margin * (depth + np.abs(self._offsets)),
+        )
         vars(inner).pop("_corners", None)
-        inner.b, inner._margin = self.b - np.abs(self.A) @ reach, 3 * self._margin
-        depth = np.abs(self._normals) @ reach
-        inner._offsets = self._offsets - depth - inner._margin * (depth + np.abs(self._offsets))
         return inner
 
     def _point(self, offsets: Array) -> Array | None:

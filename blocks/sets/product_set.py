@@ -86,9 +86,6 @@ class ProductSet(HardSet):
         more = f", and {len(self.sets) - 4} more" if len(self.sets) > 4 else ""
         return f"ProductSet({', '.join(map(repr, self.sets[:4]))}{more})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self.sets  # a closure does not pickle
-
     def bounds(self, n: int) -> tuple[Array, Array]:
         lower, upper = zip(*(s.bounds(at.stop - at.start) for s, at in self._parts(n)), strict=True)
         return np.concatenate(lower), np.concatenate(upper)

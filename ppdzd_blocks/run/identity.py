@@ -157,7 +157,11 @@ def _code(value: Any) -> list[Any] | None:
         library = _library(value.__module__)
         if fixed or (library and getattr(home, value.__name__, None) is value):
             return [_origin(value), value.__qualname__]
-        return [value.__name__, type(value), value.__bases__, _attributes(value)]
+        own, init = dict(_attributes(value)), value.__init__  # type: ignore[misc]
+        while hasattr(init, "records"):  # `Recorded` wraps it when the first instance is made
+            init = init.__wrapped__
+        own.pop("__init__", None)
+        return [value.__name__, type(value), value.__bases__, own, init]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, staticmethod | classmethod):

@@ -56,6 +56,12 @@ EDITS = {
     "feeder": "d = voltage_control(Feeder.baran_wu_69().scaled(@), [20], [54])",
     "system": "d.add(SystemPlant(scipy.signal.lti([@], [1, 1]), lambda y, x: y[0], m=0))",
     "amplitude": "d = self_tuning(Plant(sum, 1, 0), Box(0, 1), x0=[0.5], amplitude=@ / 50)",
+    "shrunken set": "d.add(Actuator(Ball([0, 0], 9).shrink(np.array([@, 1.0]))))",
+    "assigned": "d.add(LowPass(5)).tau = @",
+    "assigned to bdsim's": "d.GAIN(5).K = @",
+    "subsystem": "s = pz.Diagram(); s.output('y', s.input('u') >> s.add(LowPass(5), 'lag'))\n"
+    "d.add(s, 'a'); d.add(s, 'b'); d.set('b.lag', tau=@)",
+    "default input": "s = pz.Diagram(); s.output('y', s.input('u', default=@)); d.add(s, 'a')",
     "stock block": "d.GAIN(@)",
     "stock function": "d.FUNCTION(lambda u: @ * u)",
     "clock": "d.ZOH(d.clock(@))",

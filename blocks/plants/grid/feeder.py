@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import csv
 import math
 import os
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.plants.grid import power_flow
 from ppdzd_blocks.blocks.readers.matpower import USE_PANDAPOWER, read_case
+from ppdzd_blocks.model.recipe import Recorded
 from ppdzd_blocks.support.checks import Array
 
 __all__ = ["Feeder"]
@@ -27,7 +27,7 @@ NO_SOLUTION = (
 )
 
 
-class Feeder:
+class Feeder(Recorded):
     """A balanced radial network with constant-power loads. It never changes once built.
 
     A feeder is not a block: ``FeederPlant`` puts it in a diagram. Its power flow solves the full
@@ -153,9 +153,8 @@ class Feeder:
         factor = _number(load, "load")
         if factor < 0:
             raise ValueError(f"load multiplies every load and cannot be negative, got {load!r}")
-        feeder = copy.copy(self)
-        feeder._loads = self._loads * factor
-        return feeder
+        loads = dict(zip(self._position, (self._loads * factor).T.tolist(), strict=True))
+        return self._recipe.changed(loads=loads).build()
 
     def voltages(
         self, p: Mapping[Any, float] | None = None, q: Mapping[Any, float] | None = None
@@ -177,6 +176,9 @@ class Feeder:
     def __repr__(self) -> str:
         mw, mvar = self._loads.sum(axis=1)
         return f"<Feeder: {len(self._buses)} buses, load {mw:.4g} MW and {mvar:.4g} Mvar>"
+
+    def _shown(self) -> dict[str, Any]:
+        return {}  # a table for each line would swamp a result's metadata
 
     def _demand(self) -> Array:
         """A new array of net MW (row 0) and Mvar (row 1) drawn, in the power flow's order."""
