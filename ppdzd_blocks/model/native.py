@@ -116,7 +116,7 @@ class NativeBlock(NamedPorts, Recorded):
                     )
                 return compat.become(self, fresh)
         super().__setattr__(name, value)
-        vars(self)["_recipe"] = replace(recipe, assigned={**recipe.assigned, name: value})
+        self._recipe = replace(recipe, assigned={**recipe.assigned, name: value})
 
     @property
     def blockclass(self) -> str:

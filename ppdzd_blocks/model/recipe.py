@@ -115,12 +115,13 @@ def recipe_of(thing: Any) -> Recipe:
     """How something was made. bdsim's blocks keep no record, so theirs is read from them."""
     if isinstance(thing, Recorded):
         return thing._recipe
-    listed = _signature(type(thing)).parameters
+    kind: Any = type(thing)
+    listed = _signature(kind).parameters
     if made := vars(thing).get("_recipe"):  # from a factory, but a parameter may have been assigned
         now, first = thing.parameters(), vars(thing)["_first"]
         return made.changed(**{k: v for k, v in now.items() if k in listed and v is not first[k]})
     kept = {name: getattr(thing, name) for name in listed if hasattr(thing, name)}
-    return Recipe(type(thing), (), kept | ({"clock": thing._clock} if "clock" in listed else {}))
+    return Recipe(kind, (), kept | ({"clock": thing._clock} if "clock" in listed else {}))
 
 
 def same(a: Any, b: Any) -> bool:
@@ -128,7 +129,8 @@ def same(a: Any, b: Any) -> bool:
     if a is b:
         return True
     if isinstance(a, Recorded) and type(a) is type(b):
-        return same(a._recipe.arguments, b._recipe.arguments)
+        first, second = ((each._recipe.arguments, each._recipe.assigned) for each in (a, b))
+        return same(first, second)
     if isinstance(a, Mapping) and isinstance(b, Mapping):
         return a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
@@ -147,6 +149,8 @@ def _recording(init: Callable[..., None]) -> Callable[..., None]:
             args = tuple(list(arg) if isinstance(arg, Iterator) else arg for arg in args)
             kwargs = {k: list(v) if isinstance(v, Iterator) else v for k, v in kwargs.items()}
         init(self, *args, **kwargs)
+        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray) and k[0] != "_"}
+        vars(self).update(_snapshot(arrays) if ours else {})
         kept = (_snapshot(args), _snapshot(kwargs)) if ours else (args, kwargs)
         vars(self)["_recipe"] = Recipe(type(self), *kept)
 

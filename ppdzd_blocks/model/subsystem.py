@@ -55,7 +55,7 @@ class Subsystem(NamedPorts):
         defaults = [port for port, has_default in inputs.items() if has_default and len(inputs) > 1]
         self.optional = (*defaults, *self.controls)
         super().__init__(nin=len(self.inputs), nout=len(outputs))
-        vars(self).update(_inport_names=list(self.inputs), _outport_names=list(outputs))
+        self._inport_names, self._outport_names = list(self.inputs), list(outputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Subsystem, (self.title, self.made_by, self._declared, tuple(self.outputs))
