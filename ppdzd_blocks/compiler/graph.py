@@ -28,7 +28,48 @@ LONGEST_LISTED = 2000  # a larger array among the parameters is described by its
 
 def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
     """See `Diagram.to_networkx`."""
+    return _graph(diagram, Netlist(diagram), keep_ports=False)
+
+
+def with_ports(diagram: Diagram) -> nx.MultiDiGraph:
+    """The graph with every subsystem's ports as nodes, from which drawings are folded.
+
+    A node also has its `role`, and `pins`: what really drives each output. The graph has `widths`
+    by pin, `names`: each signal's block and output, and `subsystems`: each one's attributes as a
+    node, by its path.
+    """
     netlist = Netlist(diagram)
+    graph = _graph(diagram, netlist, keep_ports=True)
+    for name, node in graph.nodes(data=True):
+        node["role"] = netlist.nodes[name].form.role if name in netlist.nodes else ""
+        pins = (netlist.pin(node["block"], i) for i in range(len(node["outputs"])))
+        node["pins"] = dict(zip(node["outputs"], pins, strict=True))
+    graph.graph["names"] = {
+        name: (plug.block.name, graph.nodes[plug.block.name]["outputs"][plug.port])
+        for name, plug in diagram._named_signals().items()
+    }
+    graph.graph["subsystems"] = {}
+    for path, block in diagram._subsystems.items():
+        place, recipe = diagram._places[path], block.made_by
+        is_plain = recipe.kind.__name__ == "Diagram" and recipe.is_ours
+        arguments = {} if is_plain else recipe.arguments
+        graph.graph["subsystems"][path] = {
+            "block": block,
+            "kind": "Subsystem" if is_plain else recipe.kind.__name__,
+            "inputs": tuple(block.inputs),
+            "outputs": tuple(block.outputs),
+            "optional": (
+                *(p for p, default in block._declared.items() if default),
+                *block.controls,
+            ),
+            "group": place.group,
+            "subsystem": place.home or None,
+            "parameters": {name: _plain(value, 0) for name, value in arguments.items()},
+        }
+    return graph
+
+
+def _graph(diagram: Diagram, netlist: Netlist, *, keep_ports: bool) -> nx.MultiDiGraph:
     widths = Widths(netlist, netlist.given_widths)
     order: dict[Any, int] = {}
     with suppress(DiagramError):
@@ -43,6 +84,7 @@ def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
         block
         for block in diagram.blocklist
         if isinstance(block, Port) and block in feeds and diagram._places[block.name].home
+        if not keep_ports
     }
 
     def origin(plug: Any) -> tuple[Any, tuple[str, ...]]:
@@ -53,7 +95,7 @@ def to_networkx(diagram: Diagram) -> nx.MultiDiGraph:
 
     signals = [(origin(plug)[0], name) for name, plug in diagram._named_signals().items()]
     names = {(plug.block, plug.port): name for plug, name in signals}
-    graph = nx.MultiDiGraph(name=diagram.name)
+    graph = nx.MultiDiGraph(name=diagram.name, **{"widths": widths.of} if keep_ports else {})
     for block in (block for block in diagram.blocklist if block not in passed):
         place = diagram._places[block.name]
         inputs, outputs = compat.port_names(block)
@@ -100,10 +142,6 @@ def parameters(thing: Any, depth: int = 0) -> dict[str, Any]:
         shown = thing._shown() if isinstance(thing, Recorded) else recipe_of(thing).kwargs
     own = ("name", "bd") if isinstance(thing, bdsim.Block) else ()
     return {name: _plain(value, depth) for name, value in shown.items() if name not in own}
-
-
-def kept_arguments(thing: Any) -> dict[str, Any]:
-    return recipe_of(thing).given if hasattr(thing, "__dict__") else {}
 
 
 def _plain(value: Any, depth: int) -> Any:

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ppdzd_blocks.drawing.lettering import Text, outline, printable
+from ppdzd_blocks.drawing.folding import TERMINALS, local
+from ppdzd_blocks.drawing.lettering import Text, label, outline, printable
+from ppdzd_blocks.model.ports import Gate, Port
 
 Curve = tuple[tuple[float, float], ...]
 FORMULA_SIZE = 10.0
@@ -58,7 +60,7 @@ _TAPS = {"Select", "Index", "Slice1"}
 
 @dataclass(frozen=True)
 class Look:
-    """`shape` is box, circle, gain, bar, tap (a small box), or a wire's loose end: end, open."""
+    """`shape` is box, circle, gain, bar, tap (a small box), port, or a loose end: end, open."""
 
     shape: str
     face: Text | Curve | None = None
@@ -66,8 +68,14 @@ class Look:
 
 
 def look(node: dict[str, Any]) -> Look:
-    """The look of a node of `Diagram.to_networkx()`."""
+    """The look of a node of a folded graph."""
     block, kind = node["block"], node["kind"]
+    if node["contents"] is not None:
+        return Look("box")
+    if kind in TERMINALS and (block is None or isinstance(block, Port)):
+        return Look("port", label(local(node["path"], node["scope"]), 9))
+    if isinstance(block, Gate):
+        return Look("box", _curve(_WAVES["square"]))
     if kind in _BARS:
         return Look("bar")
     if kind in _TAPS and len(node["inputs"]) == len(node["outputs"]) == 1:
@@ -96,7 +104,8 @@ def common(looks: list[Look]) -> Look:
     if all(other == first for other in looks):
         return first
     faces = {"gain": _formula("K_i", 9), "tap": _formula(r"[\,i\,]", 8.5)}
-    return Look(first.shape, faces.get(first.shape), first.signs)
+    face = first.face if first.shape == "port" else faces.get(first.shape)
+    return Look(first.shape, face, first.signs)
 
 
 def words(kind: str) -> str:

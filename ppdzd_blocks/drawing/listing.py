@@ -14,9 +14,14 @@ _MOST_ITEMS = 6
 
 
 def listing(graph: nx.MultiDiGraph) -> str:
-    """One row for each block, in evaluation order if the diagram has one."""
-    ordered = all(order is not None for _, order in graph.nodes(data="order"))
-    names = sorted(graph, key=lambda name: graph.nodes[name]["order"]) if ordered else list(graph)
+    """One row for each node of a folded graph, in evaluation order if the diagram has one."""
+    ordered = graph.graph["ordered"]
+
+    def place(name: str) -> tuple[int, int]:
+        node = graph.nodes[name]
+        return {"Input": 0, "Output": 2}.get(node["kind"], 1), node["order"] or 0
+
+    names = sorted(graph, key=place) if ordered else list(graph)
     rows: list[list[list[str]]] = [[[heading] for heading in _HEADINGS]]
     for number, name in enumerate(names, 1):
         node = graph.nodes[name]
@@ -24,7 +29,7 @@ def listing(graph: nx.MultiDiGraph) -> str:
             wire["input"]: _signal(graph, source, wire)
             for source, _, wire in graph.in_edges(name, data=True)
         }
-        optional = getattr(node["block"], "optional", ())
+        optional = node["optional"]
         inputs = []
         for port in node["inputs"]:
             source = sources.get(port, "?")
@@ -41,7 +46,7 @@ def listing(graph: nx.MultiDiGraph) -> str:
         rows.append(
             [
                 [str(number) if ordered else "-"],
-                [printable(name)],
+                [printable(node["path"])],
                 [printable(node["kind"])],
                 _wrap(_shorten(inputs), 20),
                 _wrap(_shorten(outputs), 12),
@@ -72,7 +77,8 @@ def _count(number: int, noun: str) -> str:
 def _signal(graph: nx.MultiDiGraph, source: str, wire: dict[str, Any]) -> str:
     if wire["signal"] is not None:
         return str(wire["signal"])
-    return source if len(graph.nodes[source]["outputs"]) == 1 else f"{source}.{wire['output']}"
+    node = graph.nodes[source]
+    return node["path"] + ("" if len(node["outputs"]) == 1 else f".{wire['output']}")
 
 
 def _shorten(items: list[str]) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 
 from ppdzd_blocks.drawing.lettering import Text, printable
@@ -14,12 +14,14 @@ _DOT_SHAPES = {
     "gain": "shape=triangle, orientation=270, margin=0",
     "end": "shape=none, width=0, height=0",
     "open": "shape=circle, width=0.08",
+    "port": "shape=box, style=rounded, height=0.3",
 }
 _MERMAID_SHAPES = {
     "circle": ("((", "))"),
     "gain": (">", "]"),
     "end": ("((", "))"),
     "open": ("((", "))"),
+    "port": ("([", "])"),
 }
 
 
@@ -30,7 +32,7 @@ def dot(sketch: Sketch) -> str:
         return '"' + "\\n".join(re.sub(r"&(?=#?\w+;)", "&amp;", line) for line in safe) + '"'
 
     def node(i: int, part: Part) -> str:
-        shape = _DOT_SHAPES.get(part.look.shape, "shape=box")
+        shape = _DOT_SHAPES.get(part.look.shape, "shape=box") + ", peripheries=2" * part.is_closed
         return f"n{i} [label={quoted(*_node_lines(part))}, {shape}];"
 
     lines = [f"digraph {quoted(sketch.name)} {{", "  rankdir=LR;", "  edge [fontsize=11];"]
@@ -52,7 +54,7 @@ def mermaid(sketch: Sketch) -> str:
         return '"' + ("<br>".join(safe) or " ") + '"'
 
     def node(i: int, part: Part) -> str:
-        left, right = _MERMAID_SHAPES.get(part.look.shape, ("[", "]"))
+        left, right = _MERMAID_SHAPES.get(part.look.shape, ("[[", "]]") if part.is_closed else "[]")
         return f"n{i}{left}{quoted(*_node_lines(part))}{right}"
 
     lines = [
@@ -70,7 +72,8 @@ def _node_lines(part: Part) -> list[str]:
     if part.look.shape in ("circle", "gain") and isinstance(face, Text):
         plain = face.plain.replace(r"\Sigma", "Σ").replace(r"\times", "×").replace(r"\cdot", "·")
         return [*filter(None, [part.title]), re.sub("[{}]", "", plain)]
-    return list(filter(None, [part.title, part.kind]))
+    is_plain = part.look.shape == "port" or (part.is_closed and part.kind in ("Subsystem", "Group"))
+    return list(filter(None, [part.title, "" if is_plain else part.kind]))
 
 
 def _nodes(
@@ -79,14 +82,20 @@ def _nodes(
     opening: Callable[[int, str], str],
     closing: str,
 ) -> list[str]:
-    members: dict[int | None, list[str]] = {None: []}
+    members: dict[int | None, list[str]] = defaultdict(list)
+    frames: dict[int | None, list[int]] = defaultdict(list)
     for i, part in enumerate(sketch.parts):
-        members.setdefault(part.group, []).append(node(i, part))
-    lines = [f"  {line}" for line in members[None]]
+        members[part.group].append(node(i, part))
     for g, group in enumerate(sketch.groups):
-        lines.append(f"  {opening(g, group.title.plain)}")
-        lines += [*(f"    {line}" for line in members[g]), f"  {closing}"]
-    return lines
+        frames[group.parent].append(g)
+
+    def inside(frame: int | None) -> list[str]:
+        lines = members[frame]
+        for g in frames[frame]:
+            lines += [opening(g, sketch.groups[g].title.plain), *inside(g), closing]
+        return [f"  {line}" for line in lines]
+
+    return inside(None)
 
 
 def _edges(sketch: Sketch) -> Iterator[tuple[int, int, str, bool]]:

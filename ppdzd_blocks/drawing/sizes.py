@@ -13,6 +13,7 @@ CLEAR = 6.0, 9.0  # beside and above a block
 PITCH = 13.0  # between the ports on one side
 LEADING = 9.0  # from one line of a caption to the next
 PILE = 6.0  # how far the sheets behind a repeated group stick out
+SHEETS = 3.0  # and those behind a repeated block, within its own outline
 SLASH = 3.0  # half the height of the stroke across a vector wire
 _FIXED = {"circle": (17.0, 17.0), "bar": (3.5, 26.0), "end": (0.5, 0.5), "open": (4.0, 4.0)}
 Side = tuple[int, int]  # axis, and sign outwards
@@ -63,6 +64,8 @@ def body(
     width, height = (face.width, face.height) if isinstance(face, Text) else CURVE
     if look.shape == "tap":
         return (width + 7, max(height + 4, 13)), inset
+    if look.shape == "port":
+        return (max(width + 11, 20), max(height + 4, 14)), inset
     if look.shape == "gain":  # the text's far corners stay inside the slopes
         tall = max(24.0, height + 14, 0.75 * width + 8)
         return (max(24.0, (width + 5) * tall / (tall - height - 1)), tall), inset

@@ -9,7 +9,9 @@ import networkx as nx
 
 from ppdzd_blocks.drawing import faces
 from ppdzd_blocks.drawing.faces import Look
+from ppdzd_blocks.drawing.folding import local
 from ppdzd_blocks.drawing.lettering import Text, label, printable
+from ppdzd_blocks.drawing.stacking import Pile, Stacking, role
 
 SIGNAL_SIZE, CAPTION_SIZE, MARK_SIZE = 10.0, 8.5, 8.0
 Port = tuple[int, str]  # a part's index and the name of one of its ports
@@ -31,6 +33,9 @@ class Part:
     notes: tuple[Text, ...] = ()  # lines that name the signals it has no wire for
     is_plant: bool = False
     like: int | None = None  # the same part in the first group that is wired alike
+    nodes: tuple[str, ...] = ()  # those of the folded graph that it stands for
+    is_closed: bool = False  # a subsystem or a group, drawn as one box
+    is_pile: bool = False  # it stands for several side by side
 
     @property
     def is_hub(self) -> bool:
@@ -46,15 +51,22 @@ class Net:
     sinks: list[Port]
     label: Text | None = None
     width: Text | None = None  # None for a scalar, or when unknown
+    carries: tuple[tuple[str, str], ...] = ()  # outputs of the folded graph's nodes
+    is_bus: bool = False
 
 
 @dataclass
 class Group:
-    """A box around an agent's parts. It stands for `count` agents."""
+    """A frame around the parts of an open subsystem or group, or of several like ones."""
 
     title: Text
-    count: int = 1
+    boxes: tuple[str, ...] = ()  # their paths
     like: int | None = None  # the first group that is wired alike
+    parent: int | None = None  # the group around it, which comes earlier in the list
+
+    @property
+    def count(self) -> int:
+        return len(self.boxes)
 
 
 @dataclass
@@ -66,168 +78,108 @@ class Sketch:
     # By the input that it feeds: a selector that rides on the wire, and its own net.
     taps: dict[Port, tuple[Part, Net]] = field(default_factory=dict)
 
+    def around(self, group: int | None) -> tuple[int, ...]:
+        """A group and those around it."""
+        return () if group is None else (group, *self.around(self.groups[group].parent))
 
-def sketch(graph: nx.MultiDiGraph, *, expand: bool = False) -> Sketch:
-    """Choose what to show of `Diagram.to_networkx()`, and how to label it."""
-    looks = {name: faces.look(node) for name, node in graph.nodes(data=True)}
+
+def sketch(view: nx.MultiDiGraph, *, every_copy: bool = False) -> Sketch:
+    """Choose what to show of a folded graph, and how to label it."""
+    looks = {name: faces.look(node) for name, node in view.nodes(data=True)}
     for name, look in looks.items():  # an input wired twice is an error, but must be seen
-        if look.shape != "bar" and graph.in_degree(name) > _driven(graph, name):
+        if look.shape != "bar" and view.in_degree(name) > _driven(view, name):
             looks[name] = replace(look, shape="box")
-    # A bar that joins agents' signals and feeds nothing is there for the recorder alone.
-    hidden = {
-        name
-        for name in graph
-        if looks[name].shape == "bar"
-        and not graph.out_degree(name)
-        and graph.nodes[name]["group"] is None
-        and graph.in_degree(name)
-        and all(graph.nodes[source]["group"] is not None for source in graph.predecessors(name))
-    }
-    if hidden:
-        graph = graph.copy()
-        graph.remove_nodes_from(hidden)
-    members: dict[str, list[str]] = {}
-    for name, group in graph.nodes(data="group"):
-        if group is not None:
-            members.setdefault(group, []).append(name)
-
-    result = Sketch(str(graph.graph.get("name") or ""), [], [], [])
-    # For each part: the blocks it stands for, its group, and the block it is a copy of.
-    blocks: list[tuple[list[str], int | None, str | None]] = [
-        (names, None, None) for names in _ungrouped(graph, looks, expand)
-    ]
-    for family in _families(graph, members, looks):
-        first = len(result.groups)
-        for shown in [[group] for group in family] if expand else [family]:
-            number = len(result.groups)
-            result.groups.append(
-                Group(_title(shown), len(shown), first if number > first else None)
-            )
-            for k, model in enumerate(members[family[0]]):
-                names = [members[group][k] for group in shown]
-                blocks.append((names, number, model if number > first else None))
-
-    index = {name: i for i, (names, _, _) in enumerate(blocks) for name in names}
-    for names, box, original in blocks:
-        node = graph.nodes[names[0]]
-        result.parts.append(
-            Part(
-                names[0],
-                node["kind"],
-                faces.common([looks[name] for name in names]),
-                tuple(node["inputs"]),
-                tuple(node["outputs"]),
-                box,
-                _local(names[0], node["group"]) if node["named"] else "",
-                is_plant=any(c.__name__.endswith("Plant") for c in type(node["block"]).__mro__),
-                like=None if original is None else index[original],
-            )
+    graph = _without_idle(view, looks)
+    stacking = Stacking(graph, looks, every_copy)
+    result = Sketch(str(graph.graph["name"] or ""), [], [], [])
+    for frame in stacking.frames:
+        outer = () if frame.parent is None else (stacking.frames[frame.parent].boxes[0],)
+        names = [local(box, (*outer, result.name)) for box in frame.boxes]
+        result.groups.append(Group(_title(names), tuple(frame.boxes), frame.like, frame.parent))
+    index = {name: i for i, pile in enumerate(stacking.piles) for name in pile.names}
+    for pile in stacking.piles:
+        node = graph.nodes[pile.names[0]]
+        part = Part(
+            pile.names[0],
+            node["kind"],
+            faces.common([looks[name] for name in pile.names]),
+            tuple(node["inputs"]),
+            tuple(node["outputs"]),
+            pile.frame,
+            local(node["path"], node["scope"]) if node["named"] else "",
+            is_plant=node["role"] == "plant",
+            like=None if pile.like is None else index[pile.like],
+            nodes=tuple(pile.names),
+            is_closed=node["contents"] is not None,
+            is_pile=len(pile.beside) > 1,
         )
-    for names, _, _ in blocks:
-        _add_nets(result, graph, names, index)
-    _mark_inputs(result, graph)
-    _add_loose_ends(result, graph)
+        result.parts.append(part)
+    for pile in stacking.piles:
+        _add_nets(result, graph, pile, index)
+    _mark_inputs(result)
+    _add_loose_ends(result, view)
     return result
+
+
+def _without_idle(view: nx.MultiDiGraph, looks: dict[str, Look]) -> nx.MultiDiGraph:
+    """Leave out the wires that carry nothing, and the blocks that add nothing to a picture."""
+    graph = view.copy()
+    wires = view.edges(keys=True, data="width")
+    graph.remove_edges_from([(u, v, key) for u, v, key, width in wires if width == 0])
+
+    def is_idle(name: str, node: dict[str, Any]) -> bool:
+        if node["contents"] is not None:
+            return False
+        if node["outputs"] and node["empty"].issuperset(node["outputs"]):
+            return True
+        if not node["outputs"]:
+            return bool(view.in_degree(name)) and not graph.in_degree(name)
+        if node["kind"] == "Input" and node["group"] and node["parameters"]:
+            # An optional input that nobody wired, on which no sum or gain depends.
+            readers = [(looks[n], graph.in_degree(n)) for n in graph.successors(name)]
+            return all(look.shape == "box" and not look.signs and n > 1 for look, n in readers)
+        # A bar that joins agents' signals and feeds nothing is there for the recorder alone.
+        sources = [graph.nodes[source] for source in graph.predecessors(name)]
+        joins = all(n["group"] != node["group"] or n["contents"] is not None for n in sources)
+        return looks[name].shape == "bar" and bool(sources) and joins and not graph.out_degree(name)
+
+    graph.remove_nodes_from([name for name, node in view.nodes(data=True) if is_idle(name, node)])
+    return graph
 
 
 def _driven(graph: nx.MultiDiGraph, name: str) -> int:
     return len({port for *_, port in graph.in_edges(name, data="input")})
 
 
-def _role(look: Look, inputs: tuple[str, ...], port: str) -> str:
-    """What tells one port of a block from another: nothing on a bar, and the sign on a sum."""
-    if look.signs and port in inputs:
-        return look.signs[inputs.index(port)]
-    return "" if look.shape == "bar" else port
-
-
-def _local(name: str, group: str | None) -> str:
-    return name if group is None else name.removeprefix(group + ".")
-
-
-def _ungrouped(graph: nx.MultiDiGraph, looks: dict[str, Look], expand: bool) -> list[list[str]]:
-    """The blocks outside groups. Three or more like sources that feed one bar count as one."""
-    sets: dict[Any, list[str]] = {}
-    for name, node in graph.nodes(data=True):
-        if node["group"] is None:
-            key: Any = name
-            if not (expand or node["inputs"]) and graph.out_degree(name) == 1:
-                (bar,) = graph.successors(name)
-                if looks[bar].shape == "bar" and graph.nodes[bar]["group"] is None:
-                    key = (
-                        bar,
-                        node["kind"],
-                        node["named"],
-                        next(iter(graph[name][bar].values()))["output"],
-                    )
-            sets.setdefault(key, []).append(name)
-    return [
-        s for names in sets.values() for s in ([names] if len(names) > 2 else [[n] for n in names])
-    ]
-
-
-def _families(
-    graph: nx.MultiDiGraph, members: dict[str, list[str]], looks: dict[str, Look]
-) -> list[list[str]]:
-    """Sort the groups into those with the same blocks, wired the same way inside and out."""
-    place = {name: k for names in members.values() for k, name in enumerate(names)}
-
-    def end(group: str, name: str, port: str) -> tuple[str, ...]:
-        other = graph.nodes[name]["group"]
-        if other == group:
-            return "inside", str(place[name]), port
-        if other is not None:  # wired straight to another agent: one box could not show that
-            return "agent", group
-        return "outside", name, _role(looks[name], graph.nodes[name]["inputs"], port)
-
-    families: dict[Any, list[str]] = {}
-    for group, names in members.items():
-        blocks = [
-            (graph.nodes[n]["named"] and _local(n, group), graph.nodes[n]["kind"], looks[n].signs)
-            for n in names
-        ]
-        wires = {
-            (end(group, source, wire["output"]), end(group, target, wire["input"]))
-            for edges in (graph.in_edges(names, data=True), graph.out_edges(names, data=True))
-            for source, target, wire in edges
-        }
-        families.setdefault((tuple(blocks), frozenset(wires)), []).append(group)
-    return list(families.values())
-
-
-def _title(names: list[str]) -> Text:
+def _title(names: list[str], note: str = "") -> Text:
     shown = names if len(names) <= 3 else [names[0], "…", names[-1]]
-    count = f"  (× {len(names)})" if len(names) > 1 else ""
+    count = f"  (× {len(names)}{note})" if len(names) > 1 else ""
     return Text(printable(", ".join(shown)) + count, 9.5)
 
 
-def _add_nets(
-    result: Sketch, graph: nx.MultiDiGraph, names: list[str], index: dict[str, int]
-) -> None:
+def _add_nets(result: Sketch, graph: nx.MultiDiGraph, pile: Pile, index: dict[str, int]) -> None:
     """Add the nets that leave one part, and caption it with what their labels do not say."""
-    number, node = index[names[0]], graph.nodes[names[0]]
-    part, own_name = result.parts[number], _local(names[0], node["group"])
+    names, number = pile.names, index[pile.names[0]]
+    if pile.in_series:  # only the last one's output is seen
+        names = names[len(pile.beside) - 1 :: len(pile.beside)]
+    node, part = graph.nodes[names[0]], result.parts[number]
+    own_name = local(node["path"], node["scope"])
     subscript = "i" if len(names) > 1 else ""
-    is_set = len(names) > 1 and part.group is None
     name_is_on_wire, served = False, set[Port]()
     wires = list(graph.out_edges(names, data=True))
-    groups = {result.parts[index[target]].group for _, target, _ in wires}
-    feeds_many = any(
-        result.groups[g].count > 1 for g in groups if g is not None and g != part.group
-    )
+    feeds_many = any(len(result.parts[index[target]].nodes) > len(names) for _, target, _ in wires)
     for port in part.outputs:
         leaving = [(target, wire) for _, target, wire in wires if wire["output"] == port]
-        if leaving:
-            signal = leaving[0][1]["signal"]
-        else:
-            signal = node.get("signals", {}).get(port)
-            if signal is None and wires:
-                continue  # an output that nobody uses
+        signal = node["signals"].get(port)
+        if not leaving and (port in node["empty"] or (signal is None and wires)):
+            continue  # an output that nobody uses
         text = None
-        if signal is not None and not is_set:
-            signal = _local(signal, node["group"])
+        if signal is not None and not (part.is_pile and len(names) > 1):
+            signal = local(signal, node["scope"])
             text = label(signal, SIGNAL_SIZE, subscript)
-            if signal == own_name and text.formula is not None:
+            if signal == own_name and (part.is_closed or part.look.shape == "port"):
+                text = None
+            elif signal == own_name and text.formula is not None:
                 name_is_on_wire = True
             elif signal == own_name and _has_caption(part.look, bool(leaving)):
                 text = None  # a word reads better under its block
@@ -241,24 +193,44 @@ def _add_nets(
         for target, wire in leaving:
             to = index[target]
             other, key = result.parts[to], wire["input"]
-            if len(names) > 1 and other.group is None:
-                key = _role(other.look, other.inputs, key)
+            if len(names) > len(other.nodes):
+                key = role(other.look, other.inputs, key)
             sinks.setdefault((to, key), (to, wire["input"]))
         if sinks and part.look.shape == "bar":  # of a bar's wires to like agents, one is drawn
             sinks = {key: sink for key, sink in sinks.items() if sink not in served}
             served.update(sinks.values())
             if not sinks:
                 continue
-        widths = {wire["width"] for _, wire in leaving}
-        result.nets.append(Net((number, port), list(sinks.values()), text, _width(widths)))
+        if any(_is_named(result.parts[to], text) for to, _ in sinks.values()):
+            text = None
+        width = _width({wire["width"] for _, wire in leaving})
+        ends = tuple((name, port) for name in names)
+        result.nets.append(Net((number, port), list(sinks.values()), text, width, ends))
+    _caption(part, graph, pile, name_is_on_wire)
 
-    kind = faces.words(part.kind)
-    caption = "" if not node["named"] else kind if name_is_on_wire else printable(own_name)
-    if is_set:
-        part.title = caption = _title(names).plain if node["named"] else f"× {len(names)}"
-    if part.look.shape == "box" and part.look.face is None:
-        face, caption = (kind, caption) if is_set else (caption or kind, "")
+
+def _is_named(part: Part, text: Text | None) -> bool:
+    """Whether a wire ends in a terminal that already shows this name."""
+    face = part.look.face
+    return part.kind == "Output" and isinstance(face, Text) and face.plain == (text and text.plain)
+
+
+def _caption(part: Part, graph: nx.MultiDiGraph, pile: Pile, name_is_on_wire: bool) -> None:
+    kind, named = faces.words(part.kind), bool(part.title)
+    caption = "" if not named else kind if name_is_on_wire else printable(part.title)
+    if part.is_pile:
+        nodes = [graph.nodes[name] for name in pile.beside]
+        names = [local(node["path"], node["scope"]) for node in nodes]
+        note = " in series" * pile.in_series
+        part.title = caption = _title(names, note).plain if named else f"× {len(names)}"
+    if part.is_closed and part.is_pile:  # the name goes inside, and the number underneath
+        face, _, count = caption.rpartition("  (")
+        part.look, caption = Look("box", Text(face, 9)), count[:-1]
+    elif part.look.shape == "box" and part.look.face is None:
+        face, caption = (kind, caption) if part.is_pile else (caption or kind, "")
         part.look = Look("box", Text(face, 9), part.look.signs)
+    if part.look.shape == "port" or (part.look.shape == "tap" and part.is_pile):
+        caption = caption * (part.is_pile and part.look.shape == "port")
     if name_is_on_wire and part.look.shape != "box":
         caption = ""
     # A class name may take two lines. A user's name stays in one piece, so that it can be found.
@@ -280,18 +252,22 @@ def _width(widths: set[int | None]) -> Text | None:
     return Text(str(known[0]) if len(known) == 1 else f"{known[0]}–{known[-1]}", MARK_SIZE)
 
 
-def _mark_inputs(result: Sketch, graph: nx.MultiDiGraph) -> None:
+def _mark_inputs(result: Sketch) -> None:
     """Name the inputs that the labels of their wires leave in doubt."""
     arriving = {sink: net.label for net in result.nets for sink in net.sinks}
     for net in result.nets:  # a part of a signal goes by the name of the whole
         tap = result.parts[net.source[0]]
-        if net.label is None and tap.look.shape == "tap":
+        if net.label is None and tap.look.shape == "port" and isinstance(tap.look.face, Text):
+            arriving |= dict.fromkeys(net.sinks, tap.look.face)
+        elif net.label is None and tap.look.shape == "tap":
             whole = arriving.get((net.source[0], tap.inputs[0]))
             arriving |= dict.fromkeys(net.sinks, whole)
     for number, part in enumerate(result.parts):
         if part.look.signs:
             signs = zip(part.inputs, part.look.signs, strict=True)
             part.marks = {port: Text(sign, 9) for port, sign in signs}
+        elif part.kind == "Gate":
+            part.marks = {port: Text(port, MARK_SIZE) for port in part.inputs}
         elif part.look.shape == "box" and len(part.inputs) > 1 and part.kind != "Prod":
             for port in part.inputs:
                 mark, wire = label(port, MARK_SIZE), arriving.get((number, port))
@@ -321,7 +297,7 @@ def _add_loose_ends(result: Sketch, graph: nx.MultiDiGraph) -> None:
             net.sinks.append(add("end", *net.source))
     for number, part in enumerate(blocks):
         taken = {wire["input"] for _, _, wire in graph.in_edges(part.name, data=True)}
-        optional = getattr(graph.nodes[part.name]["block"], "optional", ())
+        optional = graph.nodes[part.name]["optional"]
         for port in part.inputs:
             if port not in taken and (number, port) not in wired and port not in optional:
                 result.nets.append(Net(add("open", number, port), [(number, port)]))

@@ -1,4 +1,4 @@
-"""Two ways to take clutter out of a picture without losing what it says."""
+"""Ways to take clutter out of a picture without losing what it says."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ppdzd_blocks.drawing.sketch import MARK_SIZE, Net, Port, Sketch
 
 _CROWDED = 2.5  # wires for each block, above which nobody could follow them
 _FEW_WIRES = 30
-_NOTE_WIDTH = 78.0  # points
+_NOTE_WIDTH, _BUS_LABEL_WIDTH = 78.0, 48.0  # points
 
 
 def with_taps_on_wires(whole: Sketch) -> Sketch:
@@ -48,14 +48,69 @@ def with_taps_on_wires(whole: Sketch) -> Sketch:
     )
 
 
+def is_crowded(blocks: int, wires: int) -> bool:
+    return wires > max(_FEW_WIRES, _CROWDED * blocks)
+
+
+def _is_crowded(whole: Sketch) -> bool:
+    return is_crowded(len(whole.parts), sum(len(net.sinks) for net in whole.nets))
+
+
+def thinned(whole: Sketch) -> Sketch:
+    """A crowded sketch with buses, or if those are not enough, with its signals by name."""
+    if not _is_crowded(whole):
+        return whole
+    bundled = with_buses(whole)
+    return with_signals_by_name(whole) if _is_crowded(bundled) else bundled
+
+
+def with_buses(whole: Sketch) -> Sketch:
+    """Join the outputs of a box that run side by side to another box."""
+    parts, together = whole.parts, nx.utils.UnionFind(range(len(whole.nets)))
+    first: dict[tuple[int, int], int] = {}
+    for n, net in enumerate(whole.nets):
+        ends = [parts[i].look for i, _ in (net.source, *net.sinks)]
+        if all(look.shape == "box" and not look.signs for look in ends):
+            for target, _ in net.sinks:
+                together.union(n, first.setdefault((net.source[0], target), n))
+    nets, bused = [], set[Port]()
+    for members in sorted(map(sorted, together.to_sets())):
+        own = [whole.nets[n] for n in members]
+        if len(own) == 1:
+            nets += own
+            continue
+        ports = sorted(
+            (sink for net in own for sink in net.sinks),
+            key=lambda sink: -parts[sink[0]].inputs.index(sink[1]),
+        )
+        bused.update(ports)
+        names = [net.label.plain if net.label else net.source[1] for net in own]
+        carries = tuple(end for net in own for end in net.carries)
+        sinks = sorted(dict(ports).items())
+        nets.append(Net(own[0].source, sinks, _bus_label(names), None, carries, is_bus=True))
+    marked = [
+        replace(part, marks={p: m for p, m in part.marks.items() if (i, p) not in bused})
+        for i, part in enumerate(parts)
+    ]
+    return replace(whole, parts=marked, nets=nets)
+
+
+def _bus_label(names: list[str]) -> Text:
+    """As many names as there is room for, and the number of the others."""
+    for shown in range(len(names), 0, -1):
+        rest = f" +{len(names) - shown}" * (shown < len(names))
+        text = Text(printable(", ".join(names[:shown])) + rest, MARK_SIZE)
+        if text.width <= _BUS_LABEL_WIDTH:
+            break
+    return text
+
+
 def with_signals_by_name(whole: Sketch) -> Sketch:
     """In a crowded diagram, keep the main wires and let the boxes list their other signals.
 
     This is what Simulink's Goto and From blocks are for.
     """
     parts = whole.parts
-    if sum(len(net.sinks) for net in whole.nets) <= max(_FEW_WIRES, _CROWDED * len(parts)):
-        return whole
 
     def is_main(net: Net, sink: Port) -> bool:
         source, target = parts[net.source[0]], parts[sink[0]]

@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import bdsim
 import networkx as nx
@@ -24,7 +24,6 @@ from ppdzd_blocks.model.subsystem import Subsystem, port_block, require_port_nam
 from ppdzd_blocks.support.checks import size, vector
 from ppdzd_blocks.support.errors import DiagramError, choices
 
-B = TypeVar("B", bound=bdsim.Block)
 Source: TypeAlias = bdsim.Block | Plug
 
 
@@ -57,12 +56,12 @@ class Diagram(bdsim.BlockDiagram, Recorded):
 
     def add(
         self,
-        block: B | Diagram,
+        block: bdsim.Block | Diagram,
         name: str | None = None,
         *,
         group: str | None = None,
         width: int | Sequence[int] | None = None,
-    ) -> B:
+    ) -> Any:
         """Add a block and return it. One that is already in use is copied, so use what is returned.
 
         Args:
@@ -203,14 +202,14 @@ class Diagram(bdsim.BlockDiagram, Recorded):
             return plug
         raise DiagramError(f"there is no signal {name!r}: {choices(name, self._named_signals())}")
 
-    def replace(self, name: str, block: B | Diagram) -> B:
+    def replace(self, name: str, block: bdsim.Block | Diagram) -> Any:
         """Put a block in the place of another and keep the wiring. Return the new block.
 
         Ports are matched by name. A single wired input or output matches whatever it is called.
         """
         return editing.swap(self, name, *self._claim(block))
 
-    def insert(self, signal: str, block: B | Diagram, name: str) -> B:
+    def insert(self, signal: str, block: bdsim.Block | Diagram, name: str) -> Any:
         """Put a block, such as noise or a delay, on every wire of a signal. Return the block.
 
         `signal` still names the value before the block, and `name` the value after it.
@@ -277,14 +276,14 @@ class Diagram(bdsim.BlockDiagram, Recorded):
         export(self, path, expand=expand, only=only, run=run, dt=dt, seed=seed)
 
     def _repr_svg_(self) -> str:
-        from ppdzd_blocks import drawing
+        from ppdzd_blocks.drawing import output
 
-        return drawing.svg(self)
+        return output.svg(self)
 
     def __str__(self) -> str:
-        from ppdzd_blocks import drawing
+        from ppdzd_blocks.drawing import output
 
-        return drawing.table(self)
+        return output.table(self)
 
     def __getitem__(self, key: Any) -> Any:
         try:

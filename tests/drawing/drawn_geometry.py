@@ -93,11 +93,16 @@ def faults(drawn):
             if not any(holds(span, (x, x, y, y)) for span in spans):
                 found.append(f"net {n} has a loose branch")
 
+    def around(g):
+        return [] if g is None else [g, *around(drawn.frames[g][0].parent)]
+
     for g, frame in enumerate(frames):
         for body, (name, box) in zip(drawn.bodies, bodies, strict=True):
-            if not holds(frame, box) if body.part.group == g else meet(frame, box):
+            if not holds(frame, box) if g in around(body.part.group) else meet(frame, box):
                 found.append(f"block {name} is on the wrong side of group {g}")
-        found += [f"groups {g} and {h} overlap" for h in range(g) if meet(frame, frames[h])]
+        for h in range(g):
+            if not holds(frames[h], frame) if h in around(g) else meet(frame, frames[h]):
+                found.append(f"groups {g} and {h} overlap")
     page = (0, drawn.width, 0, drawn.height)
     everything = [*frames, *(item[1] for item in (*bodies, *labels, *wires))]
     if not all(holds(page, box) for box in everything):

@@ -11,8 +11,8 @@ import bdsim.blocks as stock
 import pytest
 
 import ppdzd_blocks as pz
-from ppdzd_blocks import drawing
 from ppdzd_blocks.blocks import LowPass, Plant, Select, Stack
+from ppdzd_blocks.drawing import output
 from ppdzd_blocks.drawing.arranging import routing
 from ppdzd_blocks.drawing.lettering import label
 
@@ -48,7 +48,7 @@ def texts(drawn, role):
 
 
 def test_a_servo_is_drawn_as_in_a_textbook():
-    drawn = drawing.geometry_of(servo())
+    drawn = output.geometry_of(servo())
     bodies = {body.part.title or body.part.kind: body for body in drawn.bodies}
     forward = [bodies[name].box.centre for name in ("r", "e", "Gain", "motor", "scope")]
     assert all(a[0] < b[0] for a, b in itertools.pairwise(forward))
@@ -61,7 +61,7 @@ def test_a_servo_is_drawn_as_in_a_textbook():
 
 
 def test_each_sign_stands_at_its_own_wire():
-    drawn = drawing.geometry_of(servo())
+    drawn = output.geometry_of(servo())
     circle = next(body.box for body in drawn.bodies if body.part.name == "e")
     for source, sign in (("r", "+"), ("sensor", "−")):
         wire = next(w for w in drawn.wires if drawn.bodies[w.net.source[0]].part.name == source)
@@ -90,7 +90,7 @@ def test_vector_wires_are_marked_and_scalar_wires_are_not():
     loop = pz.Diagram()
     source = loop.add(stock.Constant([1.0, 2.0, 3.0]), "source")
     source >> loop.add(Select(1), "one") >> loop.add(stock.Null(), "sink")
-    drawn = drawing.geometry_of(loop)
+    drawn = output.geometry_of(loop)
     assert texts(drawn, "width") == ["3"]
     marked = {drawn.bodies[w.net.source[0]].part.name: w.slash is not None for w in drawn.wires}
     assert marked == {"source": True, "one": False}
@@ -100,11 +100,11 @@ def test_vector_wires_are_marked_and_scalar_wires_are_not():
 def test_an_incomplete_diagram_shows_its_loose_ends():
     loop = pz.Diagram()
     loop.add(Thing(["left", "right"]), "alone")
-    drawn = drawing.geometry_of(loop)
+    drawn = output.geometry_of(loop)
     assert sorted(body.part.look.shape for body in drawn.bodies) == ["box", "end", "open", "open"]
     assert sorted(texts(drawn, "port")) == ["left", "right"]
     assert faults(drawn) == []
-    assert drawing.geometry_of(pz.Diagram()).bodies == []
+    assert output.geometry_of(pz.Diagram()).bodies == []
 
 
 def test_a_stack_shows_the_order_of_its_inputs():
@@ -114,7 +114,7 @@ def test_a_stack_shows_the_order_of_its_inputs():
         stack = loop.add(Stack(3), name)
         for port, k in enumerate(order):
             loop.connect(sources[k], stack[port])
-    drawn = drawing.geometry_of(loop)
+    drawn = output.geometry_of(loop)
     numbers = [item for item in drawn.labels if item.role == "sign"]
     for body in drawn.bodies[3:5]:
         arrivals = sorted(
@@ -140,21 +140,21 @@ def team(gains, ring=False):
 
 
 def test_like_groups_are_drawn_once_unless_expanded():
-    drawn = drawing.geometry_of(team([2] * 5))
+    drawn = output.geometry_of(team([2] * 5))
     assert texts(drawn, "title") == ["unit 0, …, unit 4  (× 5)"]
     assert "2" in texts(drawn, "face")
-    expanded = drawing.geometry_of(team([2] * 5), expand=True)
+    expanded = output.geometry_of(team([2] * 5), expand=True)
     assert texts(expanded, "title") == [f"unit {k}" for k in range(5)]
     assert faults(drawn) == faults(expanded) == []
 
 
 def test_one_box_never_claims_a_number_that_differs_between_its_groups():
-    faces = texts(drawing.geometry_of(team([2, 3, 4])), "face")
+    faces = texts(output.geometry_of(team([2, 3, 4])), "face")
     assert "K_i" in faces and "2" not in faces
 
 
 def test_groups_wired_to_each_other_are_all_drawn():
-    drawn = drawing.geometry_of(team([2] * 3, ring=True))
+    drawn = output.geometry_of(team([2] * 3, ring=True))
     assert len(drawn.frames) == 3 and faults(drawn) == []
 
 
@@ -166,7 +166,7 @@ def test_groups_between_a_demux_and_a_sum_are_drawn_once():
         lag = loop.add(LowPass(1.0), "lag", group=f"unit {k}")
         loop.connect(split[k], lag)
         loop.connect(lag, total[k])
-    drawn = drawing.geometry_of(loop)
+    drawn = output.geometry_of(loop)
     assert [group.count for group, _ in drawn.frames] == [4, 1]
     assert sorted(texts(drawn, "port")) == ["+", "−"]
     assert len(drawn.wires) == 6 and faults(drawn) == []
@@ -177,15 +177,15 @@ def test_like_sources_of_one_stack_are_drawn_once():
     stack = loop.add(Stack(5), "w")
     for k in range(5):
         loop.connect(loop.add(stock.Step(), f"w{k}"), stack[k])
-    assert texts(drawing.geometry_of(loop), "caption") == ["w0, …, w4  (× 5)"]
-    assert len(drawing.geometry_of(loop, expand=True).wires) == 6
+    assert texts(output.geometry_of(loop), "caption") == ["w0, …, w4  (× 5)"]
+    assert len(output.geometry_of(loop, expand=True).wires) == 6
 
 
 def test_a_block_wired_to_itself_uses_two_pins():
     loop = pz.Diagram()
     block = loop.add(Thing(["u", "again"]), "self")
     loop.wire(block, u=loop.add(stock.Constant([1.0, 2.0])), again=block)
-    drawn = drawing.geometry_of(loop)
+    drawn = output.geometry_of(loop)
     (branch,) = next(wire.branches for wire in drawn.wires if wire.net.source[0] == 0)
     assert branch[0] != branch[-1] and faults(drawn) == []
 
@@ -195,7 +195,7 @@ def test_an_input_that_is_wired_twice_shows_both_wires():
     gain = loop.add(stock.Gain(2), "gain")
     for name in "ab":
         loop.connect(loop.add(stock.Constant(1.0), name), gain)
-    drawn = drawing.geometry_of(loop)
+    drawn = output.geometry_of(loop)
     assert sum(wire.net.sinks == [(0, "0")] for wire in drawn.wires) == 2
     assert faults(drawn) == []
 
@@ -245,17 +245,17 @@ def tangle(seed, size):
 
 @pytest.mark.parametrize(("seed", "size"), [*((k, 1 + k % 6) for k in range(12)), (0, 70)])
 def test_nothing_collides_in_a_random_diagram(seed, size):
-    assert faults(drawing.geometry_of(tangle(seed, size))) == []
+    assert faults(output.geometry_of(tangle(seed, size))) == []
 
 
 def test_a_diagram_with_too_many_long_wires_is_refused(monkeypatch):
     monkeypatch.setattr(routing, "_Budget", partial(routing._Budget, 20_000))
     with pytest.raises(ValueError, match=r"too many long wires.*\.dot"):
-        drawing.svg(tangle(0, 70))
+        output.svg(tangle(0, 70))
 
 
 def test_the_checks_notice_collisions():
-    drawn = drawing.geometry_of(servo())
+    drawn = output.geometry_of(servo())
     first, box = drawn.bodies[0], drawn.bodies[0].box
     drawn.bodies[0] = replace(first, box=replace(box, right=drawn.width))
     drawn.labels.append(drawn.labels[-1])

@@ -14,8 +14,8 @@ import pytest
 from matplotlib.image import imread
 
 import ppdzd_blocks as pz
-from ppdzd_blocks import drawing
 from ppdzd_blocks.blocks import LowPass
+from ppdzd_blocks.drawing import output
 
 SUFFIXES = ["svg", "pdf", "png", "dot", "mmd"]
 NAMES = ['a<b> & "c"', "$x^2$ 'q' \\N", "Δp für Ж", "&amp; #35; *b* `t`"]
@@ -82,7 +82,7 @@ def test_a_png_has_ink_across_each_label_and_none_beyond(tmp_path):
     loop = chain(NAMES)
     exported(loop, tmp_path, "png")
     dark = imread(tmp_path / "loop.png")[:, :, :3].mean(2) < 0.75
-    drawn = drawing.geometry_of(loop)
+    drawn = output.geometry_of(loop)
     scale = 300 / 72
     assert dark.shape[1] == pytest.approx(drawn.width * scale, abs=1)
     for label in drawn.labels:
@@ -137,7 +137,7 @@ def test_an_unknown_suffix_is_refused(tmp_path):
 
 
 def test_a_picture_of_too_many_blocks_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(drawing, "_MOST_PARTS", 2)
+    monkeypatch.setattr(output, "_MOST_PARTS", 2)
     with pytest.raises(ValueError, match=r"3 blocks.*limit is 2.*\.dot"):
         chain().export(tmp_path / "loop.svg")
     assert exported(chain(), tmp_path, "dot")

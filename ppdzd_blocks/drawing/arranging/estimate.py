@@ -73,16 +73,17 @@ class Estimate:
         self.pitch = np.array([w for _, w in graph.nodes(data="pitch")], dtype=np.float32)[:, None]
         self.forward, self.anchor = forward, forward[0]
         groups = [group for _, group in graph.nodes(data="group")]
-        self.groups = [
-            np.array([group == g for group in groups]) for g in sorted(set(groups) - {None})
-        ]
+        around = [frames for _, frames in graph.nodes(data="groups")]
+        self.groups = [np.array([g in own for own in around]) for g in sorted(set().union(*around))]
+        pairs = itertools.combinations(enumerate(self.groups), 2)
+        self.apart = [(g, h) for (g, one), (h, other) in pairs if not (one & other).any()]
         loops = [c for c in nx.strongly_connected_components(graph) if len(c) > 1]
         self.inner = sorted(set().union(*loops))
         after = set().union(*(nx.descendants(graph, min(loop)) for loop in loops))
         self.ends = sorted(after - set(self.inner))  # what only watches a loop
         feeders = ([f[k] for k in sorted(f)] for _, f in graph.nodes(data="feeders"))
-        pairs = [pair for order in feeders for pair in itertools.pairwise(order)]
-        self.upper, self.lower = np.array(pairs, dtype=int).reshape(-1, 2).T
+        steps = [pair for order in feeders for pair in itertools.pairwise(order)]
+        self.upper, self.lower = np.array(steps, dtype=int).reshape(-1, 2).T
         shared = [any(groups[u] is not None for u in nx.all_neighbors(graph, v)) for v in graph]
         self.bars = (np.array([s == "bar" for s in shapes]) & shared)[:, None]
         self.earlier = np.tri(len(graph), k=-1, dtype=bool)[:, :, None]
@@ -143,7 +144,7 @@ class Estimate:
             faults += (within & (row[~inside] >= top) & (row[~inside] <= bottom)).sum(0)
             taste += 20 * (within & self.bars[~inside]).sum(0)
             taste += 0.5 * (right - left + 1) * (bottom - top + 1)
-        for p, q in itertools.combinations(boxes, 2):
+        for p, q in ((boxes[g], boxes[h]) for g, h in self.apart):
             share_rows = (p[2] <= q[3]) & (q[2] <= p[3])
             faults += share_rows & (p[0] <= q[1]) & (q[0] <= p[1])
             taste += 4 * share_rows

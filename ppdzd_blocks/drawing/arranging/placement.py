@@ -44,9 +44,8 @@ def arrangements(sketch: Sketch, count: int) -> list[tuple[list[Cell], float]]:
         part = sketch.parts[i]
         width = max([sizes.body(part.look, {})[0][0], *(line.width + 8 for line in part.notes)])
         graph.add_node(k, pitch=round(width) + _WIRING, feeders={}, exit=exit_toll(part))
-        graph.add_node(
-            k, shape=part.look.shape, group=part.group, plant=part.is_plant, hub=part.is_hub
-        )
+        graph.add_node(k, shape=part.look.shape, plant=part.is_plant, hub=part.is_hub)
+        graph.add_node(k, group=part.group, groups=sketch.around(part.group))
     place = {i: k for k, i in enumerate(models)}
     for net in sketch.nets:
         if net.source[0] in place:
@@ -122,7 +121,7 @@ def _layered(graph: nx.DiGraph) -> np.ndarray:
                 bands.setdefault(groups[v], {})[v] = parent
                 seen.add(v)
     bottom = 0
-    for band in bands.values():
+    for _, band in sorted(bands.items(), key=lambda pair: -1 if pair[0] is None else pair[0]):
         top, free = bottom, dict[int, int]()
         for v, parent in band.items():
             beside = bottom if parent is None else int(row[parent]) if parent in band else top
@@ -296,7 +295,7 @@ def _stretch_bars(sketch: Sketch, cells: list[Cell]) -> None:
         cell, own = cells[bar], sketch.parts[bar].group
         closed = {r for c, r in owners if c == cell.column}
         for g, (left, right, top, bottom) in enumerate(boxes):
-            if g == own:
+            if g in sketch.around(own):
                 closed |= {top - 1, bottom + 1}
             elif left <= cell.column <= right:
                 closed |= {top, bottom}
@@ -313,8 +312,8 @@ def group_boxes(sketch: Sketch, cells: list[Cell]) -> list[tuple[int, int, int, 
     """The first and last column and the first and last row of every group."""
     inside: list[list[Cell]] = [[] for _ in sketch.groups]
     for part, cell in zip(sketch.parts, cells, strict=True):
-        if part.group is not None:
-            inside[part.group].append(cell)
+        for group in sketch.around(part.group):
+            inside[group].append(cell)
     return [
         (
             min(cell.column for cell in group),

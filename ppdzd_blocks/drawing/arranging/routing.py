@@ -158,8 +158,8 @@ class _Router:
             left, right, top, bottom = box(*cell_box)
             m = tracks // 2 - repeated  # the other tracks are for the wires they all share
             self.group[top - m : bottom + m + 1, left - m : right + m + 1] = g
-            m_ = m + 0.6
-            self.group_boxes.append((left - m_, right + m_, top - m_, bottom + m_))
+            edge = m + 0.3 + 0.3 / len(sketch.around(g))  # a frame lies within those around it
+            self.group_boxes.append((left - edge, right + edge, top - edge, bottom + edge))
         self.kept = np.full(self.owner.shape, _FREE, dtype=np.int32)
         self.choices: dict[tuple[Port, bool], list[tuple[Pin, float]]] = {}
         for n, net in enumerate(sketch.nets):
@@ -286,8 +286,9 @@ class _Router:
 
         groups = [self.sketch.parts[part].group for part, _ in (net.source, *net.sinks)]
         allowed = np.zeros(len(self.sketch.groups) + 1, dtype=bool)  # the last is for no group
-        allowed[[_FREE if g is None else g for g in groups]] = True
-        allowed[_FREE] |= len(set(groups)) > 1
+        paths = [{*self.sketch.around(g), _FREE} for g in groups]
+        shared = set.intersection(*paths)
+        allowed[[*(set.union(*paths) - shared), max(shared)]] = True
         for sink in sorted(net.sinks, key=distance, reverse=farthest_first):
             if not self._connect(n, sink, allowed):
                 return False

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ppdzd_blocks import diagrams, drawing
+from ppdzd_blocks import diagrams
 from ppdzd_blocks.blocks import Box, Plant, SineProbe
 from ppdzd_blocks.diagrams import Agent, Gains
 from ppdzd_blocks.diagrams.demos import building as demo_building
 from ppdzd_blocks.diagrams.demos import feeder as demo_feeder
 from ppdzd_blocks.diagrams.demos import tcp as demo_tcp
-from ppdzd_blocks.drawing import lettering
+from ppdzd_blocks.drawing import lettering, output
 
 checks = runpy.run_path(str(Path(__file__).parents[2] / "drawing" / "drawn_geometry.py"))
 faults, crossings = checks["faults"], checks["crossings"]
@@ -51,7 +51,7 @@ def self_tuning():
 
 @cache
 def picture(name):
-    return drawing.geometry_of(LOOPS[name]())
+    return output.geometry_of(LOOPS[name]())
 
 
 LOOPS = {
@@ -116,7 +116,7 @@ def test_a_hundred_agents_are_one_box(tmp_path):
 
 
 def test_expanded_agents_each_get_a_box_and_their_own_channel():
-    drawn = drawing.geometry_of(decentralized(4), expand=True)
+    drawn = output.geometry_of(decentralized(4), expand=True)
     assert faults(drawn) == []
     assert [group.title.plain for group, _ in drawn.frames] == [f"agent {i}" for i in range(1, 5)]
     taps = [body.part for body in drawn.bodies if body.part.look.shape == "tap"]
