@@ -34,6 +34,7 @@ class Quantizer(Block):
         resolution: The distance between two levels, for all channels or for each.
     """
 
+    role = "quantizer"
     pure = True
 
     def __init__(self, resolution: ArrayLike, **options: Any) -> None:
@@ -71,6 +72,7 @@ class SampleHold(Block):
         period: The seconds between two samples. Steps end on each.
     """
 
+    role = "hold"
     inputs = {"u": "n"}
     outputs = {"y": "n"}
     memory = ("held", "taken")

@@ -2,6 +2,9 @@
 
 Every number is written with enough digits to come back bit for bit. States are stored by block and
 state name, so a release that changes a state must raise VERSION and convert the old files here.
+
+A controller from `Controller.of` has "diagram", "blocks", "period", "seed" and "inputs" in place
+of "hard_set", "m", "options" and "gains".
 """
 
 from __future__ import annotations
@@ -20,6 +23,11 @@ from ppdzd_blocks.blocks.sets.balls import Ball, InverterSet
 from ppdzd_blocks.blocks.sets.hard_set import Box, HardSet
 from ppdzd_blocks.blocks.sets.polytope import Polytope
 from ppdzd_blocks.blocks.sets.product_set import ProductSet
+from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.model.recipe import recipe_of
+from ppdzd_blocks.run import changes, structure
+from ppdzd_blocks.run.context import Context, Settings
+from ppdzd_blocks.support.errors import DiagramError
 from ppdzd_blocks.support.files import atomic
 
 FORMAT, VERSION = "ppdzd-controller", 1
@@ -99,6 +107,43 @@ def choose_set(described: Mapping[str, Any], given: HardSet | None, n: int) -> H
     return given
 
 
+def describe_diagram(diagram: Diagram) -> dict[str, Any] | None:
+    """The class and arguments of one of the library's diagrams, such as an `Optimizer`."""
+    if _library_diagrams().get(type(diagram).__name__) is not type(diagram):
+        return None
+    given = recipe_of(diagram).given
+    arguments = {name: changes.encoded(value) for name, value in given.items()}
+    return {"kind": type(diagram).__name__, "arguments": arguments}
+
+
+def choose_diagram(
+    saved: Mapping[str, Any], given: Diagram | None, hard_set: HardSet | None
+) -> Diagram:
+    """The diagram of a checkpoint: rebuilt, or the user's if it is the same as before."""
+    remedy = "pass the diagram that Controller.of was given, as in load(path, diagram=...)"
+    if given is not None and not isinstance(given, Diagram):
+        raise ValueError(f"diagram is {given!r}: {remedy}")
+    if given is None and not saved["diagram"]:
+        raise ValueError(f"its diagram is your own, which a file cannot hold: {remedy}")
+    try:
+        if given is None:
+            own = {} if hard_set is None else {"hard_set": hard_set}
+            arguments = saved["diagram"]["arguments"].items()
+            rest = {name: changes.decoded(value) for name, value in arguments if name not in own}
+            given = _library_diagrams()[saved["diagram"]["kind"]](**rest, **own)
+        structure.require_same(saved["blocks"], Context.schedule_of(given, Settings(ahead=[])))
+    except changes.Code as code:
+        raise ValueError(f"its diagram uses {code}, which a file cannot hold: {remedy}") from None
+    except DiagramError as error:
+        raise ValueError(f"{error}: {remedy}") from None
+    return given
+
+
+def _library_diagrams() -> dict[str, Any]:
+    kinds = Diagram.__subclasses__()
+    return {kind.__name__: kind for kind in kinds if kind.__module__.startswith("ppdzd_blocks.")}
+
+
 def _recipe(hard_set: HardSet) -> dict[str, Any] | None:
     if type(hard_set) is ProductSet:
         factors = [_recipe(factor) for factor in hard_set.sets]
@@ -113,14 +158,14 @@ def _recipe(hard_set: HardSet) -> dict[str, Any] | None:
 
 
 def _plain(value: Any) -> Any:
-    """As JSON can hold it. JSON has no infinity, so that becomes a text."""
+    """As JSON can hold it. JSON has no infinity and no NaN, so those become texts."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return str(value) if isinstance(value, float) and math.isinf(value) else value
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _numbers(value: Any) -> Any:
@@ -128,7 +173,7 @@ def _numbers(value: Any) -> Any:
         return {key: _numbers(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_numbers(item) for item in value]
-    return float(value) if value in ("inf", "-inf") else value
+    return float(value) if value in ("inf", "-inf", "nan") else value
 
 
 def _digest(plain: Any) -> str:

@@ -2,35 +2,34 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import os
 import re
+import secrets
+import weakref
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.blocks.control.limits import Limits
-from ppdzd_blocks.blocks.plants.plant import Plant
-from ppdzd_blocks.blocks.probes.waves import CodeProbe
-from ppdzd_blocks.blocks.sets.hard_set import HardSet, require_set
-from ppdzd_blocks.diagrams.controller import checkpoint
+from ppdzd_blocks.blocks.sets.hard_set import HardSet
+from ppdzd_blocks.diagrams.controller import checkpoint, standard
+from ppdzd_blocks.diagrams.controller.measurements import all_usable, numbers
+from ppdzd_blocks.diagrams.controller.ports import Ports
 from ppdzd_blocks.diagrams.loops.gains import Gains
-from ppdzd_blocks.diagrams.loops.paper import centralized
-from ppdzd_blocks.diagrams.loops.tuning import self_tuning, starting_point
+from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.model.diagram import Diagram
-from ppdzd_blocks.run.stepper import Stepper
-from ppdzd_blocks.support.checks import Array, count, positive, positive_number, vector
+from ppdzd_blocks.model.subsystem import Subsystem
+from ppdzd_blocks.model.timing import snap
+from ppdzd_blocks.run import periodic, structure
+from ppdzd_blocks.run.context import Context, Settings
+from ppdzd_blocks.run.periodic import LARGEST_MEASUREMENT, MISSING
+from ppdzd_blocks.support.checks import Array, count, positive_number, vector
 from ppdzd_blocks.support.errors import DiagramError
 
 __all__ = ["Controller"]
-
-LARGEST_MEASUREMENT = 1e40  # beyond it a value is a fault code, whose powers would overflow
-
-
-def _outside(x: Array) -> NoReturn:
-    raise RuntimeError("a Controller's plant is outside the diagram")
 
 
 class Controller:
@@ -38,6 +37,8 @@ class Controller:
 
         u = controller.ask()
         controller.tell(*measure(u))
+
+    `Controller.of` steps any other diagram. A copy or a pickle is independent, and goes on alike.
 
     Args:
         hard_set: What no input from `ask` ever leaves.
@@ -68,45 +69,71 @@ class Controller:
         maximize: bool = False,
         limits: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
-        self._hard_set = require_set(hard_set)
-        plant = Plant(_outside, hard_set.width or vector("x0", x0).size, m)
-        sizes = {"amplitude": amplitude, "scale": scale, "max_move": max_move}
-        sides = None if limits is None else Limits.from_pair(limits)
-        options: dict[str, Any] = {
-            **{key: None if size is None else positive(key, size) for key, size in sizes.items()},
-            "x0": starting_point(plant, hard_set, x0),
-            "period": positive_number("period", period),
-            "resolution": positive("resolution", resolution, zero=True),
-            "delay": count("delay", delay),
-            "settle": positive_number("settle", settle, zero=True),
-            "maximize": bool(maximize),
-            "limits": None if sides is None else (sides.lower, sides.upper),
-        }
-        if gains is None:
-            loop = self_tuning(plant, hard_set, **options)
-        else:
-            loop = _with_gains(plant, hard_set, gains, **options)
-        self._options, self._gains = options, gains
+        given = {"x0": x0, "amplitude": amplitude, "period": period, "scale": scale}
+        given |= {"max_move": max_move, "resolution": resolution, "delay": delay, "settle": settle}
+        given |= {"maximize": maximize, "limits": limits}
+        loop, options = standard.open_loop(hard_set, m, gains, given)
+        self._start(loop, options["period"], 0, standard.TOLD)
+        self._hard_set, self._options, self._gains = hard_set, options, gains
+        self._lambda = self._context.array(*(("lambda", "state") if gains else ("dual", "lam")))
+
+    @classmethod
+    def of(
+        cls, diagram: Diagram | Subsystem, *, period: float | None = None, seed: int | None = None
+    ) -> Controller:
+        """A controller that steps its own copy of a diagram or subsystem, such as an `Optimizer`.
+
+        Args:
+            diagram: It has the inputs `f` and `g`, and the output `x_hat`. Its other inputs are
+                keywords of `ask` and `tell`, and its outputs `x` and `lam`, if any, are `x` and
+                `multipliers`. Continuous blocks take one Euler step a period.
+            period: Seconds between measurements. By default, from the diagram's clocks and edges.
+            seed: Fixes all that is random. By default it is new, so that two controllers on one
+                plant never probe alike. A checkpoint keeps it.
+        """
+        diagram = diagram.diagram() if isinstance(diagram, Subsystem) else diagram
+        if not isinstance(diagram, Diagram):
+            raise DiagramError(
+                f"cannot step {diagram!r}: give a Diagram with the inputs f and g and the output "
+                "x_hat, such as an Optimizer"
+            )
+        period = None if period is None else positive_number("period", period)
+        seed = secrets.randbits(53) if seed is None else count("seed", seed)
+        controller = cls.__new__(cls)
+        controller._start(copy.copy(diagram), period, seed, ("f", "g"))
+        return controller
+
+    def _start(
+        self, diagram: Diagram, period: float | None, seed: int, told: tuple[str, str]
+    ) -> None:
+        settings = Settings(seed=seed, record=[], ahead=[])
+        schedule = Context.schedule_of(diagram, settings)
+        ahead = periodic.early_outputs(schedule, told)
+        period = period or periodic.own_period(schedule)
         try:
-            self._stepper = stepper = Stepper(loop, options["period"])
+            context = Context(diagram, dataclasses.replace(settings, dt=period, ahead=ahead))
         except DiagramError as error:  # the engine's step is this period
             text = re.sub(r"\bdt\b", "period", str(error).replace(", or leave dt out", ""))
             raise DiagramError(text) from None
-        self._u, self._f, self._g = (stepper.array("plant", port) for port in ("x", "f", "g"))
-        self._x = stepper.array("x" if gains else "primal", "y")
-        self._lambda = stepper.array(*(("lambda", "state") if gains else ("dual", "lam")))
-        self._asked, self._measurements, self._skipped = False, 0, 0
+        periodic.require_aligned(schedule, period)
+        weakref.finalize(self, context.teardown)
+        sheltered(context.warm_up)
+        self._context, self._machine, self._ports = context, context.machine, Ports(context, told)
+        self._period, self._times = snap(period).as_integer_ratio(), np.zeros(2)
+        self._lambda = self._ports.outputs.get("lam")
+        self._options: dict[str, Any] = {}  # empty for a controller from `of`
+        self._ready = self._asked = False
+        self._measurements = self._skipped = 0
 
     @property
     def x(self) -> Array:
         """The set point: the best input known, without the probe."""
-        self._stepper.prepare()
-        return self._x.copy()
+        return self._output("x", self._ports.outputs.get("x")).copy()
 
     @property
     def multipliers(self) -> Array:
         """The multipliers, lambda: what relaxing each constraint by one unit is worth."""
-        return np.maximum(self._lambda, 0)
+        return np.maximum(self._output("lam", self._lambda), 0)
 
     @property
     def measurements(self) -> int:
@@ -118,142 +145,191 @@ class Controller:
         """How many measurements were missing or not finite."""
         return self._skipped
 
-    def ask(self) -> Array:
-        """The next input to apply. It stays the same until `tell`."""
-        self._stepper.prepare()
-        self._asked = True
-        return self._u.copy()
+    def ask(self, **inputs: ArrayLike | None) -> Array:
+        """The next input to apply. It stays the same until `tell`, or until `inputs` change.
 
-    def tell(self, f: float | None, g: ArrayLike | None = None) -> None:
+        Args:
+            inputs: The diagram's other inputs, such as `context`. Each holds until it is given
+                again, and None stands for its default.
+        """
+        if inputs and self._ports.write(self._ports.checked(inputs)):
+            self._ready = False
+        if not self._ready:
+            self._look_ahead()
+        self._asked = True
+        return self._ports.x_hat.copy()
+
+    def tell(
+        self, f: float | None = None, g: ArrayLike | None = None, **inputs: ArrayLike | None
+    ) -> None:
         """Take the measurement that follows the input from `ask`.
 
         If f or any of g is None, NaN, masked or beyond 1e40, the measurement is skipped and
-        counted, and its input will be asked for again.
+        counted, and its input will be asked for again. A diagram with the input `valid`, as an
+        `Optimizer` has, is told of the gap instead.
+
+        Args:
+            inputs: As for `ask`, except that `applied` and `valid` are about this measurement only.
 
         Raises:
             ValueError: f is not one number, or g is not m numbers. Nothing has changed.
             RuntimeError: There has been no `ask` since the last measurement.
         """
-        cost = f if isinstance(f, float) else _numbers("f", f, 1)[0]
-        values = _numbers("g", g, self._g.size)
-        usable = abs(cost) < LARGEST_MEASUREMENT and _all_usable(values)
-        if usable and not self._asked:
-            raise RuntimeError(
-                "this measurement answers no input: call ask(), apply its input, and then tell()"
-            )
-        if usable:
-            self._f[0], self._g[:] = cost, values
-            self._stepper.step()
-            self._asked = False
-            self._measurements += 1
+        ports = self._ports
+        cost = f if isinstance(f, float) else numbers("f", f, 1)[0]
+        values = numbers("g", g, ports.g.size)
+        others = ports.checked(inputs) if inputs else None
+        has_cost = abs(cost) < LARGEST_MEASUREMENT or (f is None and ports.f_is_optional)
+        usable = has_cost and all_usable(values)
+        if not self._asked:
+            if usable:
+                raise RuntimeError(
+                    "this measurement answers no input: call ask(), apply its input, and then "
+                    "tell()"
+                )
+            self._skipped += 1
             return
+        if ports.lacking:
+            ports.require(others or {}, early=False)
+        if not self._ready:
+            self._look_ahead()
+        if others:
+            ports.write(others)
+        if usable:
+            ports.f[0], ports.g[:] = cost, values
+        elif ports.takes_missing:
+            ports.f[0] = cost if has_cost else MISSING
+            ports.g[:] = np.where(np.abs(values) < LARGEST_MEASUREMENT, values, MISSING)
+        elif "valid" in ports.values:
+            ports.write({"valid": np.zeros(1)})
+        elif ports.loss_flags:
+            for flag in ports.loss_flags:
+                flag[0] = 1.0
+            self._look_ahead()
+        else:
+            self._skip()
+            self._ready = not others
+            return
+        self._machine.advance(self._times, 1)
+        self._ready = self._asked = False
+        if usable and not (others and "valid" in others and not others["valid"].any()):
+            self._measurements += 1
+            for value in ports.fleeting:
+                value[:] = np.nan
+        else:
+            self._skip()
+
+    def _skip(self) -> None:
         self._skipped += 1
-        if self._asked and self._options["delay"] and self._gains is None:
-            # Earlier inputs are still on their way, so time must move on without this measurement.
-            states = {**self._stepper.snapshot(), "probe/lost": np.ones(1)}
-            self._stepper.restore(states, self._stepper.steps)
-            self._stepper.step()
-            self._asked = False
+        for value in self._ports.fleeting:
+            value[:] = np.nan
+
+    def _look_ahead(self) -> None:
+        """Evaluate the outputs for this period, which need no measurement."""
+        if self._ports.lacking:
+            self._ports.require({}, early=True)
+        steps, (top, bottom) = self._machine.steps, self._period
+        t, after = steps * top / bottom, (steps + 1) * top / bottom
+        self._times[0], self._times[1] = t, after
+        self._machine.look_ahead(t, after)
+        self._ready = True
+
+    def _output(self, name: str, array: Array | None) -> Array:
+        if array is None:
+            raise AttributeError(
+                f"the diagram has no output {name} that is known before the measurement: "
+                f"give it one with diagram.output({name!r}, ...)"
+            )
+        if not self._ready:
+            self._look_ahead()
+        return array
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that the controller knows to a file. A failed write leaves the old file."""
-        content = {
-            "hard_set": checkpoint.describe_set(self._hard_set, self._u.size),
-            "m": self._g.size,
-            "options": self._options,
-            "gains": self._gains and dataclasses.asdict(self._gains),
-            "asked": self._asked,
-            "measurements": self._measurements,
-            "skipped": self._skipped,
-            "steps": self._stepper.steps,
-            "states": self._stepper.snapshot(),
-        }
-        checkpoint.write(path, content)
+        checkpoint.write(path, self._content())
+
+    def _content(self) -> dict[str, Any]:
+        context = self._context
+        if why := context.hidden():
+            raise DiagramError(f"cannot save or copy the controller: {why}")
+        if self._options:
+            made = {
+                "hard_set": checkpoint.describe_set(self._hard_set, self._ports.x_hat.size),
+                "m": self._ports.g.size,
+                "options": self._options,
+                "gains": self._gains and dataclasses.asdict(self._gains),
+            }
+        else:
+            made = {
+                "diagram": checkpoint.describe_diagram(context.diagram),
+                "blocks": structure.describe(context.schedule),
+                "period": context.settings.dt,
+                "seed": context.settings.seed,
+                "inputs": self._ports.snapshot(),
+            }
+        counts = {"measurements": self._measurements, "skipped": self._skipped}
+        states = {"steps": self._machine.steps, "states": context.snapshot()}
+        return {**made, "asked": self._asked, **counts, **states}
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, hard_set: HardSet | None = None) -> Controller:
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        hard_set: HardSet | None = None,
+        diagram: Diagram | Subsystem | None = None,
+    ) -> Controller:
         """A controller that goes on exactly as the saved one would have.
 
         Args:
             path: A file from `save`.
             hard_set: The same set again. Needed only for a class of your own.
+            diagram: The one that `Controller.of` was given. Needed unless that was an `Optimizer`
+                as it was built, with no function among its options.
 
         Raises:
             ValueError: The file is not a checkpoint, is damaged, or is from a later release.
         """
         saved = checkpoint.read(path)
+        diagram = diagram.diagram() if isinstance(diagram, Subsystem) else diagram
         try:
-            return cls._from(saved, hard_set)
+            return cls._from(saved, hard_set, diagram)
         except (KeyError, TypeError, ValueError) as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else error
             raise ValueError(f"cannot resume from {path}: {cause}") from error
 
     @classmethod
-    def _from(cls, saved: Mapping[str, Any], given: HardSet | None) -> Controller:
-        options = saved["options"]
-        hard_set = checkpoint.choose_set(saved["hard_set"], given, len(options["x0"]))
-        gains = saved["gains"] and Gains(**saved["gains"])
-        controller = cls(hard_set, saved["m"], gains=gains, **options)
-        states = {key: vector(key, value) for key, value in saved["states"].items()}
-        controller._stepper.restore(states, count("steps", saved["steps"]))
-        if not gains:
-            _require_indices(states)
+    def _from(
+        cls, saved: Mapping[str, Any], hard_set: HardSet | None, diagram: Diagram | None
+    ) -> Controller:
+        if "blocks" in saved:
+            diagram = checkpoint.choose_diagram(saved, diagram, hard_set)
+            controller = cls.of(diagram, period=saved["period"], seed=saved["seed"])
+            controller._ports.restore(saved["inputs"])
+        elif diagram is not None:
+            raise ValueError("it was not made by Controller.of: leave diagram out")
+        else:
+            options = saved["options"]
+            hard_set = checkpoint.choose_set(saved["hard_set"], hard_set, len(options["x0"]))
+            gains = saved["gains"] and Gains(**saved["gains"])
+            controller = cls(hard_set, saved["m"], gains=gains, **options)
+        states = {key: vector(key, value, infinite=True) for key, value in saved["states"].items()}
+        steps, (top, bottom) = count("steps", saved["steps"]), controller._period
+        controller._context.restore(states)
+        controller._context.resume(steps, steps * top / bottom, 0, None)
+        if controller._options and not controller._gains:
+            standard.require_indices(states)
         controller._asked = bool(saved["asked"])
         controller._measurements = count("measurements", saved["measurements"])
         controller._skipped = count("skipped", saved["skipped"])
         return controller
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        code = (self._hard_set, None) if self._options else (None, self._context.diagram)
+        return self._from, (self._content(), *code)
+
     def __repr__(self) -> str:
         return (
-            f"<Controller of {self._u.size} inputs: {self._measurements} measurements, "
+            f"<Controller of {self._ports.x_hat.size} inputs: {self._measurements} measurements, "
             f"{self._skipped} skipped>"
         )
-
-
-def _with_gains(
-    plant: Plant, hard_set: HardSet, gains: Gains, *, amplitude: Array | None, **options: Any
-) -> Diagram:
-    for name in ("scale", "max_move", "resolution", "settle"):
-        if np.any(options.pop(name)):
-            raise DiagramError(
-                f"{name} belongs to the self-tuning loop: leave out either it or gains"
-            )
-    if amplitude is None:
-        raise DiagramError("gains need the probe's amplitude too: give amplitude, or no gains")
-    period, delay = options.pop("period"), options.pop("delay")
-    probe = CodeProbe(plant.n, period, amplitude, delay=delay * period)
-    return centralized(plant, hard_set, probe=probe, gains=gains, **options)
-
-
-def _require_indices(states: Mapping[str, Array]) -> None:
-    """Compiled code uses these states as indices, unchecked."""
-    rows, late = states["probe/progress"].size, max(1, states["probe/line"].size)
-    ranges = {"probe/row": (0, rows), "probe/line": (-1, rows), "probe/place": (0, late)}
-    for key, (low, high) in {**ranges, "noise/frames": (0, np.inf)}.items():
-        if np.any((states[key] < low) | (states[key] >= high)):
-            raise ValueError(f"its state {key} is out of range")
-
-
-def _all_usable(values: Array) -> bool:
-    if values.size > 32:
-        return bool(np.abs(values).max() < LARGEST_MEASUREMENT)
-    return sum(map(abs, values.tolist())) < LARGEST_MEASUREMENT  # faster on a short list
-
-
-def _numbers(name: str, value: Any, size: int) -> Array:
-    """Flat float64, with NaN for whatever is missing."""
-    if value is None:
-        return np.full(size, np.nan)
-    try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(float), np.nan)
-        array = np.asarray(value)
-        if array.dtype.kind not in "fiubO":
-            raise TypeError
-        array = array.astype(np.float64, copy=False)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{name} is {value!r}: give real numbers, or None if missing") from None
-    if array.size != size:
-        wanted = "one number" if name == "f" else f"m = {size}, or None if they are missing"
-        raise ValueError(f"{name} has {array.size} values: give {wanted}")
-    return array.ravel()

@@ -62,6 +62,7 @@ class Recording:
         blocks = {
             name: {
                 "kind": type(node.block).__name__,
+                "base": _library_class(node.block),
                 "role": node.form.role,
                 "parameters": parameters(node.block),
                 "inputs": {port: self._name(pin) for port, pin in node.sources.items()},
@@ -73,6 +74,12 @@ class Recording:
 
     def _name(self, pin: Pin) -> str:
         return self._names.get(pin) or self._netlist.label(pin)
+
+
+def _library_class(block: object) -> str:
+    """The name of the library's class that a block is or extends, or else of its own."""
+    ours = (kind for kind in type(block).__mro__ if kind.__module__.startswith("ppdzd_blocks."))
+    return next(ours, type(block)).__name__
 
 
 def _depth(diagram: Diagram, signal: str) -> int:

@@ -93,6 +93,7 @@ class Schedule:
             try:
                 task = tasks[node.name] = _prepare(node, setup)
                 _require_restartable(netlist, node)
+                node.form._placed(node, netlist.nodes, self.widths)
             except DiagramError as error:
                 raise DiagramError(f"{node.name}: {error}") from error
             constants |= {Pin(node.name, port): value for port, value in task.constants.items()}

@@ -36,6 +36,7 @@ class Fusion:
                 ]
                 name = names.setdefault(each.kernel, f"kernel_{len(names)}")
                 made = f"status({name}({', '.join(values)}))"
+                made += f" if b[{each.when.start}] else 0" if each.when else ""
             else:
                 made = f"call(a[{ROWS + 2 * i}], a[{BUFFER}], a[{ROWS + 2 * i + 1}])"
             self._body += [f"a[{CALL}] = {i}", f"s{i} = {made}", f"if s{i}: return s{i}"]

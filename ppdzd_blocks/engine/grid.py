@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from ppdzd_blocks.compiler.program import clocked
 from ppdzd_blocks.compiler.schedule import Schedule
 from ppdzd_blocks.engine.delays import delayed_jumps
-from ppdzd_blocks.engine.jit.loop import next_times
+from ppdzd_blocks.engine.jit.loop import SAME_TIME, next_times
 from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
 MAX_STEPS = 10**11
 FALLBACK_STEPS = 10_000  # in a run with a block that cannot tell what step it needs
+BATCH = 65_536  # step times made at once; with fewer, threads wait for the GIL too often
+BEGIN, END, STEPS, TAKEN, PLACE = range(5)  # a position: see `next_times`
 
 
-def longest_step(schedule: Schedule, T: float, dt: float | None) -> float:
+def longest_step(schedule: Schedule, horizon: float, dt: float | None) -> float:
     """The user's `dt`, checked against each block's limit, or else the blocks' own choice."""
     tasks = schedule.tasks.values()
     if dt is not None:
@@ -35,7 +38,7 @@ def longest_step(schedule: Schedule, T: float, dt: float | None) -> float:
     undeclared = any(t.form.derivative is not None and t.timing.step is None for t in tasks)
     discrete = any(not clock.samples for clock in clocked(tasks))
     if undeclared or (step == math.inf and not discrete):
-        step = min(step, T / FALLBACK_STEPS)
+        step = min(step, horizon / FALLBACK_STEPS)
     return step
 
 
@@ -50,40 +53,119 @@ def as_counter(period: Fraction, offset: Fraction, first: int) -> list[float]:
     return [float(period * c), float(offset * c), float(c), first]
 
 
+def jumps(schedule: Schedule) -> tuple[list[tuple[Fraction, Fraction]], set[float]]:
+    """Every jump and tick: the periodic ones as (period, offset), and the single times."""
+    tasks = schedule.tasks.values()
+    periodic = {(snap(p), snap(o)) for task in tasks for p, o in task.timing.every}
+    periodic |= {(clock.period, clock.offset) for clock in clocked(tasks)}
+    single = {time for task in tasks for time in task.timing.at if time > 0}
+    delayed = delayed_jumps(schedule)
+    periodic |= {(period, offset) for period, offset in delayed if period}
+    single |= {float(time) for period, time in delayed if not period}
+    return sorted({(period, offset % period) for period, offset in periodic}), single
+
+
+class _Place(NamedTuple):
+    counters: Array
+    position: Array
+
+
+class _Batch(NamedTuple):
+    """Step times up to `stop`, from the end of step number `first`, and the places around them."""
+
+    first: int
+    times: Array
+    stop: float
+    before: _Place
+    after: _Place
+
+
 class Grid:
-    """Every jump and tick is a step's end; the time between two is cut into equal steps."""
+    """Every jump and tick is a step's end; the time between two is cut into equal steps.
 
-    def __init__(self, schedule: Schedule, T: float, dt: float | None) -> None:
-        tasks = schedule.tasks.values()
-        self.dt = min(longest_step(schedule, T, dt), T)
-        periodic = {(snap(p), snap(o)) for task in tasks for p, o in task.timing.every}
-        periodic |= {(clock.period, clock.offset) for clock in clocked(tasks)}
-        periodic = {(period, offset % period) for period, offset in periodic}
-        single = {time for task in tasks for time in task.timing.at if 0 < time < 2 * T}
-        delayed = delayed_jumps(schedule)
-        periodic |= {(period, offset % period) for period, offset in delayed if period}
-        single |= {float(time) for period, time in delayed if not period and time < 2 * T}
-        self._single = np.array(sorted({*single, T, math.inf}), dtype=float)
-        counters = [[*as_counter(p, o, 0), float(o)] for p, o in sorted(periodic)]
+    Stopping on the end of a step changes no later one. T is infinite if the run has no set end.
+    """
+
+    def __init__(self, schedule: Schedule, T: float, dt: float) -> None:
+        self.dt, self._T = min(dt, T), T
+        periodic, single = jumps(schedule)
+        single = {time for time in single if time < 2 * T}
+        self._single = np.array([*sorted({*single, T}), math.inf], dtype=float)
+        self._once, self._periods = len(single), np.array([float(p) for p, _ in periodic])
+        counters = [[*as_counter(p, o, 0), float(o)] for p, o in periodic]
         self._counters = np.array(counters, dtype=float).reshape(-1, 5).T.copy()
-        self._position = np.zeros(5)
-        self._T = T
+        ratio = as_counter(snap(self.dt), Fraction(0), 0) if self.dt < math.inf else [1, 0, 1]
+        self._lengths = np.array([T, self.dt, ratio[0], ratio[2]], dtype=float)
+        self.resume(0, 0.0, None)
 
-        jumps = len(single) + sum(T / float(period) + 1 for period, _ in periodic)
-        self.most_steps = T / self.dt + jumps + 1
-        if self.most_steps > MAX_STEPS:
+    def most_steps(self, span: float) -> float:
+        """A bound on the steps in so many seconds."""
+        return span / self.dt + self._once + sum(span / p + 1 for p in self._periods.tolist()) + 1
+
+    def require_reachable(self, name: str, span: float) -> None:
+        """Refuse a span of time that would never be finished."""
+        if (steps := self.most_steps(span)) > MAX_STEPS:
             raise DiagramError(
-                f"T = {T:g} needs up to {self.most_steps:.3g} steps, and the limit is "
-                f"{MAX_STEPS:.0e}: shorten T, lengthen dt (now {self.dt:.3g}) or slow the probes"
+                f"{name} = {span:g} needs up to {steps:.3g} steps, and the limit is {MAX_STEPS:.0e}"
+                f": shorten {name}, lengthen dt (now {self.dt:.3g}) or slow the probes"
             )
 
     def steps_within(self, span: float) -> float:
         """The most steps that start in any stretch of the run that is this long."""
         span, single = min(span, self._T), self._single[:-1]
         once = np.searchsorted(single, single + span, side="right") - np.arange(single.size)
-        periods = self._counters[0] / self._counters[2]
-        return float(span / self.dt + once.max() + np.sum(span / periods + 1))
+        return float(span / self.dt + once.max() + np.sum(span / self._periods + 1))
 
-    def fill(self, times: Array) -> None:
-        """Write the next ends into `times`."""
-        next_times(times, self._counters, self._single, self._position, self.dt, self._T)
+    def warm_up(self) -> None:
+        self._fill(self._batch.before, 0, math.inf)
+
+    def same_steps(self, other: Grid) -> bool:
+        mine, theirs = ((g._lengths, g._single, g._counters) for g in (self, other))
+        return all(map(np.array_equal, mine, theirs))
+
+    def times(self, steps: int, stop: float) -> Array:
+        """The time after so many steps, then some of the next ends of steps, as far as `stop`."""
+        batch = self._batch
+        if stop != batch.stop or steps - batch.first >= batch.times.size - 1:
+            now, place = batch.times[steps - batch.first], self._place(steps)
+            batch = self._batch = _Batch(steps, np.array([now]), math.nan, place, place)  # frees it
+            room = int(min(BATCH, self.most_steps(stop - now) + 2)) if stop < math.inf else BATCH
+            times, after = self._fill(place, room, stop)
+            times[0] = now
+            batch = self._batch = _Batch(steps, times, stop, place, after)
+        return batch.times[steps - batch.first :]
+
+    def coming(self, steps: int) -> Array:
+        """The start and the end of the next step, if nothing cuts it short."""
+        now = self._batch.times[steps - self._batch.first]
+        times, place = self._fill(self._place(steps), 1, math.inf)
+        times[0] = now
+        place.position[TAKEN] -= 1  # the stretch stays as it has now been cut
+        self._batch = _Batch(steps, times[:1], math.nan, place, place)
+        return times
+
+    def position(self, steps: int) -> list[float]:
+        """What `resume` needs to go on after so many steps."""
+        return list(self._place(steps).position[:PLACE].tolist())
+
+    def resume(self, steps: int, now: float, position: list[float] | None) -> None:
+        """Go on from a position, or without one cut the time from `now` afresh."""
+        counters = self._counters.copy()
+        a, b, c, k, time = counters
+        k[:] = np.maximum(np.floor((now * (1 - 2 * SAME_TIME) * c - b) / a) - 1, 0)
+        time[k > 0] = ((a * k + b) / c)[k > 0]
+        place = _Place(counters, np.array([*(position or [now, now, 0, 0]), 0], dtype=float))
+        self._batch = _Batch(steps, np.array([now]), math.nan, place, place)
+
+    def _place(self, steps: int) -> _Place:
+        batch = self._batch
+        if steps - batch.first == batch.times.size - 1:
+            return batch.after
+        return self._fill(batch.before, steps - batch.first, batch.stop)[1]
+
+    def _fill(self, start: _Place, room: int, stop: float) -> tuple[Array, _Place]:
+        place, times = _Place(start.counters.copy(), start.position.copy()), np.empty(room + 1)
+        count = next_times(
+            times[1:], place.counters, self._single, place.position, self._lengths, stop
+        )
+        return times[: count + 1], place

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 
@@ -22,65 +23,141 @@ MAX_VALUES = 10**8  # rows times recorded channels; each takes 32 bytes
 FINE_ROWS = 512
 MERGE = 8
 
+# Where the number of steps is not known, up to so many times `points` rows are kept, within so many
+# values, and the result's rows are made from them.
+FINER, FINER_VALUES = 8, 2**20
+_GRAIN, _COUNTS = slice(loop.SCALE, loop.CELL + 1), slice(loop.ROWS, loop.CAPACITY + 1)
 
-def count_rows(points: int | None, most_steps: float, channels: int) -> int:
-    """The rows to make room for, or an error past the limits. None keeps every step."""
-    rows = int(min(points or math.inf, most_steps + 2))
+
+def require_room(rows: float, channels: int) -> None:
+    """Refuse a record past the limits."""
     if rows > MAX_ROWS or rows * channels > MAX_VALUES:
         raise DiagramError(
-            f"recording up to {rows:,} rows of {channels:,} channels is past the limits of "
+            f"recording up to {int(rows):,} rows of {channels:,} channels is past the limits of "
             f"{MAX_ROWS:,} rows and {MAX_VALUES:,} values: lower points (low, high and mean "
             "still cover every step), or name fewer signals in record"
         )
-    return rows
 
 
 class Recorder:
-    """Holds the arrays that the loop records into."""
+    """Holds the arrays that the loop records into.
+
+    `points` is the most rows of a result, None for one a step, and 0 for no record at all.
+    `most_steps` is infinite where it is not known.
+    """
 
     def __init__(
-        self, layout: Layout, pins: Mapping[str, Pin], rows: int, T: float, most_steps: float
+        self,
+        layout: Layout,
+        pins: Mapping[str, Pin],
+        points: int | None,
+        T: float,
+        most_steps: float,
     ) -> None:
-        columns = {name: layout.columns(pin) for name, pin in pins.items()}
+        self._pins, self._points = pins, points
+        self._bind(layout)
+        self.marks = np.array([math.inf, 0.0, -1.0, 0.0])
+        self._level, channels = 0, self.columns.size
+        if most_steps < math.inf:
+            rows = int(min(math.inf if points is None else points, most_steps + 2))
+            if 0 < rows <= most_steps + 1:
+                self._level = math.ceil(math.log(max(most_steps / rows, 1), MERGE))
+                self._level *= rows > FINE_ROWS
+                self.marks[loop.SCALE] = _scale(rows, T) * MERGE**self._level
+        elif points is None:
+            rows = FINE_ROWS
+        else:
+            rows = max(points, min(FINER * points, FINER_VALUES // max(channels, 1)))
+        require_room(rows, channels)
+        self.times, self.rows = _empty(rows, channels)
+
+    def moved(self, layout: Layout) -> Recorder:
+        """The same record, to go on in another buffer."""
+        twin = copy.copy(self)
+        twin._bind(layout)
+        twin.marks = self.marks.copy()
+        twin.running[:, twin.columns] = self.running[:, self.columns]
+        return twin
+
+    def _bind(self, layout: Layout) -> None:
+        columns = {name: layout.columns(pin) for name, pin in self._pins.items()}
         self._widths = {name: places.size for name, places in columns.items()}
-        every = np.concatenate([np.zeros(0, dtype=np.int64), *columns.values()])
-        self.columns = every - layout.recorded.start
+        self.places = np.concatenate([np.zeros(0, dtype=np.int64), *columns.values()])
+        self.columns = self.places - layout.recorded.start
         self.running = layout.buffer[layout.running.start : layout.running.stop].reshape(3, -1)
-        self.times = np.empty(rows)
-        self.rows = np.empty((4, rows, every.size))
-        self.marks = np.array([T, 0.0, -1.0])
-        self._level = 0
-        if 0 < rows <= most_steps + 1:
-            self._level = math.ceil(math.log(max(most_steps / rows, 1), MERGE)) * (rows > FINE_ROWS)
-            self.marks[loop.SCALE] = (rows - 1) / T * (1 + 1e-13) * MERGE**self._level
 
     @property
     def capacity(self) -> int:
-        return FINE_ROWS if self._level else self.times.size
+        """The rows that the loop may fill. One more is kept for the last instant."""
+        return FINE_ROWS if self._level else self.times.size - 1
 
     def merge(self, cursor: loop.Ints) -> None:
-        """Make the rows so far one level coarser, and tell the cursor how many are left."""
-        if not self._level:
-            raise RuntimeError("the run took more steps than the grid foresaw")
+        """Make room for more rows, and tell the cursor how many there are and may be."""
         count = cursor[loop.ROWS]
-        self._level -= 1
-        self.marks[loop.SCALE] /= MERGE
-        cells = np.floor(self.times[:count] * self.marks[loop.SCALE])
-        firsts = np.flatnonzero(np.diff(cells, prepend=-1))
-        times, rows, left = self.times[firsts], self.rows[:, firsts], firsts.size
-        for layer, how in ((loop.LOW, np.minimum), (loop.HIGH, np.maximum), (loop.TOTAL, np.add)):
-            rows[layer] = how.reduceat(self.rows[layer, :count], firsts)
+        if self._points is None:
+            self._grow(count + 1, count)
+            cursor[loop.CAPACITY] = self.capacity
+            return
+        scale = self.marks[loop.SCALE]
+        level = max(self._level - 1, 0)
+        if scale:
+            scale /= MERGE if self._level else 2
+        else:
+            scale = 2.0 ** math.floor(math.log2(count / self.marks[loop.REACHED]))
+        times, rows = _merged(self.times[:count], self.rows[:, :count], scale)
+        n, marks = times.size, (scale, math.floor(self.times[count - 1] * scale))
+        new = times, rows, marks, (n, FINE_ROWS if level else self.times.size - 1), level
         # One statement with no call in it: Python takes a Ctrl-C before it or after it.
-        self.times[:left], self.rows[:, :left], cursor[loop.ROWS] = times, rows, left
-        self.marks[loop.CELL], cursor[loop.CAPACITY] = cells[-1], self.capacity
+        self.times[:n], self.rows[:, :n], self.marks[_GRAIN], cursor[_COUNTS], self._level = new
 
-    def finish(self, count: int, now: float) -> tuple[Array, Array, dict[str, Trace]]:
-        """The rows' times and durations, and each signal's trace, for a run that got to `now`."""
-        if count and now > self.times[count - 1]:
-            loop.close_row(self.running, self.rows, self.columns, count - 1)
-        times = self.times[:count].copy()
-        durations = np.diff(times, append=max(now, *times[-1:], 0.0))[:count]
-        low, high, mean, values = self.rows[:, :count]
+    def _grow(self, needed: int, count: int) -> None:
+        channels = self.columns.size
+        require_room(needed, channels)
+        times, rows = _empty(min(2 * needed, MAX_ROWS, MAX_VALUES // max(channels, 1)), channels)
+        times[:count], rows[:, :count] = self.times[:count], self.rows[:, :count]
+        self.times, self.rows = times, rows
+
+    def contents(self, count: int) -> dict[str, Array]:
+        """All that `restore` needs, when so many rows are filled."""
+        return {
+            "times": self.times[:count],
+            "rows": self.rows[:, :count],
+            "running": self.running[:, self.columns],
+            "marks": np.array([self.marks[loop.SCALE], self.marks[loop.CELL], self._level]),
+        }
+
+    def restore(self, contents: Mapping[str, Array]) -> None:
+        count = contents["times"].size
+        if count >= self.times.size:
+            self._grow(count, 0)
+        self.times[:count], self.rows[:, :count] = contents["times"], contents["rows"]
+        self.running[:, self.columns] = contents["running"]
+        self.marks[loop.SCALE], self.marks[loop.CELL], level = contents["marks"]
+        self._level = int(level) if count <= FINE_ROWS < self.times.size else 0
+
+    def finish(
+        self, count: int, last: Array | None, *, in_place: bool
+    ) -> tuple[Array, Array, dict[str, Trace]]:
+        """The rows' times and durations, and each signal's trace.
+
+        `last` are the values at the time reached, if they are known. `in_place` saves a copy, and
+        spoils the record for any further use.
+        """
+        now = self.marks[loop.REACHED]
+        times, rows = self.times[: count + 1].copy(), self.rows
+        rows = rows if in_place else rows[:, : count + 1].copy()
+        if count and now > times[count - 1]:
+            loop.close_row(self.running.copy(), rows, self.columns, count - 1)
+        if self._points and count >= self._points:
+            fewer = _merged(times[:count], rows[:, :count], _scale(self._points, now))
+            count = fewer[0].size
+            times[:count], rows[:, :count] = fewer
+        if last is not None and times.size:
+            times[count], rows[:, count] = now, last
+            count += 1
+        times = times[:count]
+        durations = np.diff(times, append=now)[:count]
+        low, high, mean, values = rows[:, :count]
         timed = durations > 0
         np.divide(mean, durations[:, None], out=mean, where=timed[:, None])
         mean[~timed] = values[~timed]
@@ -90,3 +167,21 @@ class Recorder:
             traces[name] = Trace(values[:, part], low[:, part], high[:, part], mean[:, part])
             start += width
         return times, durations, traces
+
+
+def _scale(rows: int, T: float) -> float:
+    """Rows a second, such that one is left for T itself."""
+    return (rows - 1) / T * (1 + 1e-13)
+
+
+def _empty(rows: int, channels: int) -> tuple[Array, Array]:
+    return np.empty(rows and rows + 1), np.empty((4, rows and rows + 1, channels))
+
+
+def _merged(times: Array, rows: Array, scale: float) -> tuple[Array, Array]:
+    """One row for all those with the same floor(t scale)."""
+    firsts = np.flatnonzero(np.diff(np.floor(times * scale), prepend=-1))
+    merged = rows[:, firsts]
+    for layer, how in ((loop.LOW, np.minimum), (loop.HIGH, np.maximum), (loop.TOTAL, np.add)):
+        merged[layer] = how.reduceat(rows[layer], firsts)
+    return times[firsts], merged

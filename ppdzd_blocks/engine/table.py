@@ -10,6 +10,7 @@ from numba.core.errors import NumbaError
 from ppdzd_blocks.compiler.layout import TIMES, Layout
 from ppdzd_blocks.compiler.program import Call
 from ppdzd_blocks.engine.failure import failure
+from ppdzd_blocks.engine.jit.cache import compile_entry
 from ppdzd_blocks.engine.jit.entries import Callback, compiled_entry
 from ppdzd_blocks.engine.jit.native import RAISED
 from ppdzd_blocks.model.kernels import arguments, compiles
@@ -29,6 +30,15 @@ class Table:
         self.rows = np.zeros((len(calls), 2), dtype=np.int64)
         self.rows[:, 0] = [entry.address for entry in self._entries]
         self.rows[:, 1] = self._arguments.ctypes.data + starts * self._arguments.strides[0]
+        # A conditional call gets a row of its own in front: the flag, the real row, the buffer.
+        gated = [i for i, call in enumerate(calls) if call.when]
+        base = layout.buffer.ctypes.data
+        guards = [(c.when.start, *self.rows[i], base) for i, c in enumerate(calls) if c.when]
+        self._guards = np.array(guards, dtype=np.int64)
+        if gated:
+            self._guard = compile_entry(["return call(a[1], a[3], a[2]) if b[a[0]] else 0"], {})
+            places = self._guards.ctypes.data + np.arange(len(gated)) * self._guards.strides[0]
+            self.rows[gated, 0], self.rows[gated, 1] = self._guard.address, places
 
     def error(self, row: int, status: int) -> BaseException:
         """The exception for a call that returned a status."""

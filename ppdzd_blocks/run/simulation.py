@@ -1,32 +1,389 @@
-"""Run a diagram."""
+"""A run in progress, and `simulate`, which is one advance of it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from contextlib import ExitStack
-from typing import Any, Literal
+import copy
+import math
+import os
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
 
-from ppdzd_blocks.compiler.layout import Layout
-from ppdzd_blocks.compiler.netlist import Netlist, Pin
-from ppdzd_blocks.compiler.program import build_program
-from ppdzd_blocks.compiler.recording import Recording
-from ppdzd_blocks.compiler.schedule import Schedule
-from ppdzd_blocks.engine.delays import reserve_history
-from ppdzd_blocks.engine.grid import Grid
-from ppdzd_blocks.engine.jit import loop
-from ppdzd_blocks.engine.machine import Machine
+from ppdzd_blocks.compiler.netlist import Pin
+from ppdzd_blocks.engine import history
+from ppdzd_blocks.engine.grid import longest_step
+from ppdzd_blocks.engine.jit.cache import sheltered
+from ppdzd_blocks.engine.jit.loop import SAME_TIME
 from ppdzd_blocks.engine.methods import STAGES
-from ppdzd_blocks.engine.recorder import Recorder, count_rows
-from ppdzd_blocks.hosting.interpreter import Interpreter
+from ppdzd_blocks.engine.recorder import require_room
 from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.results.result import Result
-from ppdzd_blocks.run.driver import Driver
+from ppdzd_blocks.run import changes, saved
+from ppdzd_blocks.run.context import Context, Settings
+from ppdzd_blocks.run.pacing import PACE, STOP, Bursts, WallClock, progress_bar
 from ppdzd_blocks.stock.foreign import WrongWidth
-from ppdzd_blocks.support.checks import count, positive_number
+from ppdzd_blocks.support.checks import Array, count, positive_number
 from ppdzd_blocks.support.errors import DiagramError, Interrupted, SimulationError, choices
-from ppdzd_blocks.support.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ENGINES = ("compiled", "bdsim")
+FIRST_HORIZON = 10.0  # seconds that a run is taken to last, until an advance says otherwise
+
+
+class Simulation:
+    """A run in progress: advance it, look at it, change it, save it.
+
+    It works on its own copy of the diagram. Use it in a `with` block, or `close` it, so that plants
+    release what they have opened. Pieces that end on steps give the bits of the run made at once.
+
+    Args:
+        diagram: What to run.
+        T: When the run will end, if that is known. Blocks can then check that their data lasts, and
+            the steps and rows are those of `simulate(diagram, T)` however the run is cut.
+        dt, method, record, points, seed: As for `simulate`.
+
+    Raises:
+        DiagramError: The diagram or a setting is wrong.
+    """
+
+    def __init__(
+        self,
+        diagram: Diagram,
+        *,
+        T: float | None = None,
+        dt: float | None = None,
+        method: str = "euler",
+        record: Iterable[str] | None = None,
+        points: int | Literal["all"] = 5000,
+        seed: int = 0,
+    ) -> None:
+        settings = _checked(diagram, T, dt, method, "compiled", record, points, seed)
+        self._start(_reviewed(Context(copy.copy(diagram), settings)))
+
+    @classmethod
+    def _of(cls, context: Context) -> Simulation:
+        simulation = cls.__new__(cls)
+        simulation._start(context)
+        return simulation
+
+    def _start(self, context: Context) -> None:
+        self._context = context
+        self._teardown = weakref.finalize(self, context.teardown)
+        self._changes: list[dict[str, Any]] = []
+        self._last: tuple[float, Array] | None = None  # the last time evaluated, and its row
+        self._complete, self._stopped_by, self._overruns = True, "", 0
+        self._clock: WallClock | None = None
+        self._scopes: list[Any] = []
+        self._warm = self._busy = False
+
+    @property
+    def t(self) -> float:
+        """The time that the run has reached, in seconds."""
+        return self._context.machine.now
+
+    def __getitem__(self, signal: str) -> Array:
+        """The value of any signal now, recorded or not, with shape (width,)."""
+        self._context.places(signal)
+        if not self._context.machine.evaluated:
+            _require_pace(self._context, self._clock and self._clock.pace)
+            with self._running():
+                self._evaluate()
+        return self._context.layout.buffer[self._context.places(signal)]
+
+    def advance(
+        self, seconds: float, *, until: str | None = None, realtime: float | None = None
+    ) -> None:
+        """Run on for so many seconds, or until a `STOP` block ends the run.
+
+        Args:
+            seconds: How far. With `until` or `realtime` it may be `math.inf`.
+            until: A signal's name. Stop at the first step where any of its channels is above 0.
+            realtime: Simulated seconds per second of the wall clock. One warning reports the steps
+                that were late, and the result's `metadata["overruns"]` counts them.
+
+        Raises:
+            SimulationError: A block failed, which closes the run. Its `partial` is the run so far.
+            Interrupted: Ctrl-C. The run is kept, and can go on.
+        """
+        pace = None if realtime is None else positive_number("realtime", realtime)
+        open_ended = until is not None or pace is not None or bool(self._context.stops)
+        if not (open_ended and isinstance(seconds, float) and seconds == math.inf):
+            seconds = positive_number("seconds", seconds, zero=True)
+        if until is not None:
+            self._context.places(until)
+        self._require_open()
+        _require_pace(self._context, pace)
+        stop = self._plan(seconds, open_ended)
+        self._advance(stop, until, pace, False if pace or self._scopes else None)
+
+    def set(self, path: str, /, **arguments: Any) -> None:
+        """Give a block other arguments from now on, as `Diagram.set` does. The states carry on.
+
+        A `hard_set` goes both to an actuator and to the block that gives it its set point.
+
+        Raises:
+            DiagramError: An argument is wrong, or would change a width or the structure. The run is
+                as it was.
+        """
+        self._require_open()
+        context = self._context
+        diagram = copy.copy(context.diagram)
+        edits = changes.completed(context, path, arguments)
+        for name, given in edits.items():
+            diagram.set(name, **given)
+        affected = changes.affected(context, edits)
+        try:
+            context = self._rebuild(context.settings, diagram, affected)
+        except DiagramError as error:
+            raise DiagramError(
+                f"cannot set {', '.join(arguments)} of {path} during a run: {error}. "
+                "Choose other values, or set them in the diagram and start a new Simulation"
+            ) from error
+        if "hard_set" in arguments:  # what a disabled subsystem holds may be outside the new set
+            for gate in filter(None, (context.tasks[name].node.gate for name in affected)):
+                context.array(gate, "shown")[0] = 0.0
+        self._changes += changes.described(self.t, edits)
+
+    def result(self) -> Result:
+        """The run so far. It is a copy, and no plant is called for it."""
+        return self._result(final=False)
+
+    def scope(self, *signals: str) -> Figure:
+        """A figure that follows the run, in a window or a notebook.
+
+        Args:
+            signals: Recorded signals or channels, as for `Result.plot`.
+        """
+        from ppdzd_blocks.plots.live import LiveScope
+
+        self._scopes.append(LiveScope(self.result, signals))
+        return self._scopes[-1].figure
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the states and the record so far, with no code. A failed write leaves the old file.
+
+        Raises:
+            DiagramError: A block has state that a file cannot hold, as an FMU has.
+        """
+        self._require_open()
+        notes = {"changes": self._changes, "overruns": self._overruns}
+        saved.write(path, self._context, notes, self._last_row())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], diagram: Diagram) -> Simulation:
+        """A run that goes on bit for bit as the saved one would have.
+
+        Args:
+            path: A file from `save`.
+            diagram: The diagram that the run began with. What `set` changed is changed again.
+
+        Raises:
+            DiagramError: The run was saved from another diagram.
+            ValueError: The file is not a saved run, is damaged, or is from a later release.
+        """
+        _require_diagram(diagram)
+        context, notes, last = saved.read(path, copy.copy(diagram))
+        simulation = cls._of(context)
+        simulation._changes, simulation._overruns = notes["changes"], notes["overruns"]
+        simulation._last = None if last is None else (simulation.t, last)
+        return simulation
+
+    def close(self) -> None:
+        """End the run, and let the blocks release what they have opened. The result stays."""
+        self._teardown()
+
+    def __enter__(self) -> Simulation:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        state = "" if self._teardown.alive else ", closed"
+        return (
+            f"<Simulation at t = {self.t:g} s, after {self._context.machine.steps:,} steps{state}>"
+        )
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a Simulation cannot be copied or pickled: use its save() and load()")
+
+    def _require_open(self) -> None:
+        if self._busy:
+            raise RuntimeError("the run is in the middle of a step: wait until advance() returns")
+        if not self._teardown.alive:
+            raise RuntimeError(
+                f"the run was closed at t = {self.t:g} s: its result() remains. To go on, start a "
+                "new Simulation or load a saved one"
+            )
+
+    def _plan(self, seconds: float, open_ended: bool) -> float:
+        """The time at which an advance ends, once it is known to be within the limits."""
+        context, settings, stop = self._context, self._context.settings, self.t + seconds
+        if self.t and stop < math.inf:
+            stop = float(snap(stop))
+        if settings.T:
+            if settings.T * (1 + SAME_TIME) < stop < math.inf:
+                raise DiagramError(
+                    f"cannot advance to t = {stop:g} s in a run of T = {settings.T:g} s: advance "
+                    f"by at most {settings.T - self.t:g} s, or give the Simulation no T"
+                )
+            return min(stop, settings.T)
+        begun = context.machine.steps > 0
+        if (2 * settings.horizon if begun else 0) < stop < math.inf:
+            longer = replace(settings, horizon=stop)
+            if longest_step(context.schedule, stop, settings.dt) != context.grid.dt:
+                context = self._rebuild(longer)
+        if not open_ended:
+            context.grid.require_reachable("seconds", seconds)
+            if settings.points is None:
+                rows = context.machine.rows + context.grid.most_steps(seconds)
+                require_room(rows, context.recorder.columns.size)
+        return stop
+
+    def _rebuild(
+        self, settings: Settings, diagram: Diagram | None = None, changed: Collection[str] = ()
+    ) -> Context:
+        old = self._context
+        diagram = old.diagram if diagram is None else diagram
+        return self._use(Context(diagram, settings, previous=old, changed=changed))
+
+    def _use(self, context: Context) -> Context:
+        self._teardown.detach()
+        self._context, self._teardown = context, weakref.finalize(self, context.teardown)
+        return context
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """Around whatever calls the blocks: a failure closes the run, and Ctrl-C keeps it."""
+        self._require_open()
+        self._busy, token = True, PACE.set(self._clock and self._clock.pace)
+        try:
+            if not self._warm:  # the first run compiles the loop here
+                sheltered(self._context.warm_up)
+                self._warm = True
+            yield
+        except KeyboardInterrupt:
+            raise self._interrupted() from None
+        except BaseException as error:
+            self._complete = False
+            if isinstance(error, SimulationError):
+                error.partial = self.result()
+            self.close()
+            raise
+        finally:
+            self._busy = False
+            PACE.reset(token)
+
+    def _interrupted(self) -> Interrupted:
+        T, self._complete = self._context.settings.T, False
+        stopped = Interrupted(
+            f"stopped at t = {self.t:.6g}{f' of {T:g}' if T else ''} s. The run so far is this "
+            "exception's .partial (at a prompt or in a notebook, sys.last_value.partial)"
+        )
+        stopped.partial = self.result()
+        if self._context.machine.mid_step:
+            self.close()
+        return stopped
+
+    def _advance(
+        self, stop: float, until: str | None, pace: float | None, progress: bool | None
+    ) -> None:
+        if pace is None or self._clock is None or not self._clock.keeps_on(pace, self.t):
+            self._clock = None if pace is None else WallClock(pace)
+        layout = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} s [{elapsed}<{remaining}]"
+        bar = progress_bar(stop < math.inf and progress, total=stop, bar_format=layout)
+        try:
+            with self._running():
+                self._run(stop, until, bar)
+        finally:
+            if bar is not None:
+                bar.close()
+            if self._clock is not None:
+                self._overruns += self._clock.overruns
+        context = self._context
+        raised = [name for name, place in context.stops.items() if context.layout.buffer[place]]
+        self._complete, self._stopped_by = True, next(iter(raised), "")
+        for scope in self._scopes:
+            scope.refresh(self.result, last=True)
+        if self._clock is not None and (late := self._clock.report()):
+            warnings.warn(late, RuntimeWarning, stacklevel=3)
+
+    def _run(self, stop: float, until: str | None, bar: Any) -> None:
+        """The run loop."""
+        bursts, clock, asked_to_stop = Bursts(), self._clock, STOP.get()
+
+        def burst(context: Context) -> bool:
+            machine = context.machine
+            machine.watched = context.watched(until)
+            times = context.grid.times(machine.steps, stop)[: bursts.steps + 1]
+            steps = times.size - 1 if clock is None else clock.due(times)
+            began = time.perf_counter()
+            halted = steps > 0 and machine.advance(times, steps)
+            bursts.took(steps, time.perf_counter() - began)
+            if clock is None and not halted:
+                machine.speed_up()
+            return halted
+
+        halted = False
+        while not halted and self.t < stop * (1 - SAME_TIME):
+            if asked_to_stop is not None and asked_to_stop.is_set():
+                raise KeyboardInterrupt
+            halted = self._patiently(burst)
+            if bar is not None:
+                bar.update(self.t - bar.n)
+            for scope in self._scopes:
+                scope.refresh(self.result)
+        if clock is not None:
+            clock.wait_for(self.t)
+        self._evaluate()
+
+    def _evaluate(self) -> None:
+        """Bring the wires up to now. The next step uses them, so no plant is called twice."""
+        while not self._context.machine.evaluated:
+            self._patiently(Context.evaluate)
+        self._last = self.t, self._context.layout.buffer[self._context.recorder.places]
+
+    def _patiently(self, work: Callable[[Context], bool]) -> bool:
+        """Do the work, or else rebuild what was too small for it and return False."""
+        context = self._context
+        try:
+            return work(context)
+        except history.Full:
+            self._rebuild(context.settings)
+        except SimulationError as error:
+            # A user's function is never called to learn its width. If the first evaluation shows
+            # another width than was assumed, the run starts again with that one.
+            surprise = error.__cause__
+            if not isinstance(surprise, WrongWidth) or error.time or error.block is None:
+                raise
+            pin = Pin(error.block, list(context.tasks[error.block].form.outputs)[surprise.port])
+            seen = [Pin(*each[:2]) for each in context.settings.widths]
+            if pin in seen or pin in context.netlist.given_widths:
+                raise
+            widths = [*context.settings.widths, (*pin, surprise.width)]
+            self._use(Context(context.diagram, replace(context.settings, widths=widths)))
+            context.teardown()
+        return False
+
+    def _last_row(self) -> Array | None:
+        return self._last[1] if self._last and self._last[0] == self.t else None
+
+    def _result(self, *, final: bool) -> Result:
+        T = self._context.settings.T
+        notes = {"changes": self._changes, "overruns": self._overruns, "stop": self._stopped_by}
+        metadata = {
+            "T": T if T and not self._complete else self.t,
+            "complete": self._complete,
+            **{key: copy.deepcopy(note) for key, note in notes.items() if note},
+        }
+        return self._context.result(self._last_row(), metadata, final=final)
 
 
 def simulate(
@@ -45,7 +402,8 @@ def simulate(
 
     Args:
         diagram: What to run.
-        T: The length of the run in seconds. It may take at most 10**11 steps.
+        T: The length of the run in seconds. It may take at most 10**11 steps. A `STOP` block can
+            end it sooner.
         dt: The longest step. By default the blocks choose it. Steps also end on every probe edge
             and clock tick.
         method: "euler" calls the plant once a step, and once more at T. "ssprk3", a third-order
@@ -62,82 +420,49 @@ def simulate(
         SimulationError: A block failed. Its `partial` is the run so far.
         Interrupted: Ctrl-C. It is a `KeyboardInterrupt`, and its `partial` is the run so far.
     """
+    T = positive_number("T", T)
+    settings = _checked(diagram, T, dt, method, engine, record, points, seed)
+    with Simulation._of(_reviewed(Context(diagram, settings))) as run:
+        _require_pace(run._context, None)
+        run._advance(T, None, None, progress)
+        return run._result(final=True)
+
+
+def _reviewed(context: Context) -> Context:
+    diagram = context.diagram
+    if diagram._replaced and diagram._review:
+        diagram._review(diagram)
+    return context
+
+
+def _require_pace(context: Context, pace: float | None) -> None:
+    for name in context.equipment if pace is None else ():
+        raise DiagramError(
+            f"{name} is real equipment, which runs only in real time: "
+            "use Simulation(diagram).advance(seconds, realtime=1)"
+        )
+
+
+def _require_diagram(diagram: Any) -> None:
     if not isinstance(diagram, Diagram) or not diagram.blocklist:
         raise DiagramError(f"cannot run {diagram!r}: give a ppdzd_blocks.Diagram with blocks in it")
+
+
+def _checked(
+    diagram: Any, T: Any, dt: Any, method: Any, engine: Any, record: Any, points: Any, seed: Any
+) -> Settings:
+    _require_diagram(diagram)
     for name, value, known in (("method", method, tuple(STAGES)), ("engine", engine, ENGINES)):
         if value not in known:
             raise DiagramError(f"there is no {name} {value!r}: {choices(value, known)}")
-    settings: dict[str, Any] = {
-        "T": positive_number("T", T),
-        "dt": None if dt is None else positive_number("dt", dt),
-        "method": method,
-        "engine": engine,
-        "seed": count("seed", seed),
-    }
-    rows = None if isinstance(points, str) and points == "all" else count("points", points, 2)
-    names = record if record is None or isinstance(record, str) else list(record)
-
-    # A user's function is never called to learn its width. If the first evaluation shows another
-    # width than was assumed, the run starts again with that one.
-    seen: dict[Pin, int] = {}
-    while True:
-        netlist = Netlist(diagram)
-        given = {**seen, **netlist.given_widths}
-        schedule = Schedule(netlist, given, T=settings["T"], seed=settings["seed"])
-        if diagram._replaced and diagram._review and not seen:
-            diagram._review(diagram)
-        try:
-            with ExitStack() as cleanup:
-                for task in schedule.tasks.values():
-                    cleanup.callback(task.form.teardown)
-                return _run(schedule, Recording(diagram, netlist, names), settings, rows, progress)
-        except SimulationError as error:
-            surprise = error.__cause__
-            if not isinstance(surprise, WrongWidth) or error.time or error.block is None:
-                raise
-            pin = Pin(error.block, list(schedule.tasks[error.block].form.outputs)[surprise.port])
-            if pin in given:
-                raise
-            seen[pin] = surprise.width
-
-
-def _run(
-    schedule: Schedule,
-    recording: Recording,
-    settings: dict[str, Any],
-    points: int | None,
-    progress: bool | None,
-) -> Result:
-    T, pins, compiled = settings["T"], recording.pins, settings["engine"] == "compiled"
-    grid = Grid(schedule, T, settings["dt"])
-    rows = count_rows(points, grid.most_steps, sum(schedule.widths[pin] for pin in pins.values()))
-    info = recording.info(schedule)
-    metadata = {**settings, "dt": grid.dt, "version": __version__, **recording.metadata()}
-
-    reserve_history(schedule, grid.steps_within)
-    layout = Layout(schedule, pins.values(), share=compiled)
-    program = build_program(layout) if compiled else Interpreter(layout).program()
-    recorder = Recorder(layout, pins, rows, T, grid.most_steps)
-    machine = Machine(layout, program, settings["method"], recorder)
-    driver = Driver(machine, grid)
-
-    def result(complete: bool) -> Result:
-        steps, kept = machine.cursor[[loop.STEPS, loop.ROWS]].tolist()
-        recorded = recorder.finish(kept, driver.now)
-        return Result(
-            *recorded, steps=steps, info=info, metadata={**metadata, "complete": complete}
-        )
-
-    try:
-        driver.run(T, progress)
-    except SimulationError as error:
-        error.partial = result(complete=False)
-        raise
-    except KeyboardInterrupt:
-        stopped = Interrupted(
-            f"stopped at t = {driver.now:.6g} of {T:g} s. The run so far is this exception's "
-            ".partial (at a prompt or in a notebook, sys.last_value.partial)"
-        )
-        stopped.partial = result(complete=False)
-        raise stopped from None
-    return result(complete=True)
+    T = None if T is None else positive_number("T", T)
+    return Settings(
+        T=T,
+        horizon=T or FIRST_HORIZON,
+        dt=None if dt is None else positive_number("dt", dt),
+        method=method,
+        engine=engine,
+        seed=count("seed", seed),
+        record=record if record is None else [record] if isinstance(record, str) else list(record),
+        points=None if isinstance(points, str) and points == "all" else count("points", points, 2),
+    )

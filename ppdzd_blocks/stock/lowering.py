@@ -13,6 +13,7 @@ from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.stock import dynamics, functions, sources
 from ppdzd_blocks.stock.foreign import Foreign
 from ppdzd_blocks.stock.form import StockForm
+from ppdzd_blocks.stock.stop import Stop
 from ppdzd_blocks.support.errors import DiagramError
 
 # By exact type, so that a subclass's overrides are never lost.
@@ -44,9 +45,11 @@ def lower(block: bdsim.Block) -> Block:
         return compat.detached(block)
     if type(block) in WATCHERS:
         return StockForm(block)
+    if type(block) is bd.Stop:
+        return Stop(block)
     if block.nout == 0:
         raise DiagramError(
-            "only SCOPE, SCOPEXY, WATCH and NULL sinks are supported. "
+            "only SCOPE, SCOPEXY, WATCH, NULL and STOP sinks are supported. "
             "Name the signal and read it from the result instead"
         )
     if isinstance(block, bd.State | bd.State_S | bd.InPort):

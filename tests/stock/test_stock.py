@@ -178,7 +178,6 @@ def test_a_scope_s_inputs_are_recorded():
 @pytest.mark.parametrize(
     "build",
     [
-        lambda d: d.TIME() >> d.STOP(name="culprit"),
         lambda d: d.TIME() >> d.PRINT(name="culprit"),
         lambda d: d.CONSTANT(np.eye(2), name="culprit"),
         lambda d: d.STATE(name="culprit"),

@@ -23,15 +23,18 @@ inline = register_jitable(error_model="numpy", forceinline=True)
 SAME_TIME = 1e-12  # two times closer than this, relatively, are one
 
 # Why `advance` returned.
-PAUSED, FINISHED, ROWS_FULL, FAILED = range(4)
+PAUSED, HALTED, ROWS_FULL, HISTORY_FULL, FAILED = range(5)
 # The first entries of the buffer.
 NOW, DT, T_MID, STAGE = range(4)
 # The entries of `plan`: where each part of the table ends, and where the recorded wires start.
 EARLY, REFRESH, LATE, COMMIT, RECORDED, STAGES = range(6)
-# The entries of `cursor`: the next step's place in `times`, counts, and the call that failed.
-NEXT, STEPS, ROWS, CAPACITY, CALL, STATUS = range(6)
+# The entries of `cursor`: the next step's place in `times`, counts, the call that failed, and how
+# many calls of the next step's first stage have been made already.
+NEXT, STEPS, ROWS, CAPACITY, CALL, STATUS, READY = range(7)
+ALL = 2**62  # READY, once the whole stage has been evaluated
 # The entries of `marks`. A row starts when floor(t SCALE) changes; at every step if SCALE is 0.
-END, SCALE, CELL = range(3)
+# The step from END is only evaluated. Steps are complete up to REACHED.
+END, SCALE, CELL, REACHED = range(4)
 # The columns of `clocks`. The next tick is at (A K + B) / C, and runs the calls FIRST to LAST.
 A, B, C, K, FIRST, LAST, SAMPLES, DUE = range(8)
 # The layers of `rows` and `running`.
@@ -120,6 +123,24 @@ def _tick(base: int, table: Ints, clocks: Array, now: float, cursor: Ints) -> bo
     return True
 
 
+@inline
+def _above_zero(buffer: Array, watched: Ints) -> bool:
+    found = False
+    for i in range(watched.size):
+        found |= buffer[watched[i]] > 0
+    return found
+
+
+@inline
+def _any_full(buffer: Array, rings: Ints) -> bool:
+    """Whether a delay has no row for another step. `rings` has its indices' place, and its rows."""
+    found = False
+    for i in range(rings.shape[0]):
+        oldest, newest = buffer[rings[i, 0]], buffer[rings[i, 0] + 1]
+        found |= newest >= 0 and (newest + 1) % rings[i, 1] == oldest
+    return found
+
+
 @cached_njit
 def advance(
     buffer: Array,
@@ -134,20 +155,34 @@ def advance(
     row_times: Array,
     rows: Array,
     columns: Ints,
+    watched: Ints,
+    volatile: Ints,
+    before: Array,
+    rings: Ints,
 ) -> int:
-    """Take the steps from times[cursor[NEXT]] to times[stop], and record them."""
+    """Take the steps from times[cursor[NEXT]] to times[stop], and record them.
+
+    It halts with a step evaluated but not taken: at END, or where a `watched` value is above 0.
+    `before` then holds the `volatile` entries of the buffer as they were before that evaluation.
+    """
     base = buffer.ctypes.data
     early, refresh, late, commit = plan[EARLY], plan[REFRESH], plan[LATE], plan[COMMIT]
     stages, end, scale = plan[STAGES], marks[END], marks[SCALE]
 
     for k in range(np.uint64(cursor[NEXT]), np.uint64(stop)):
         t, after = times[k], times[k + np.uint64(1)]
-        dt, cell = after - t, np.floor(t * scale)
-        new_row = rows.shape[1] > 0 and (cell != marks[CELL] or scale == 0 or t >= end)
+        dt, cell, ready = after - t, np.floor(t * scale), cursor[READY]
+        new_row = rows.shape[1] > 0 and (cell != marks[CELL] or scale == 0) and t < end
         if new_row:
             _close_row(running, rows, columns, cursor[ROWS] - 1)
             if cursor[ROWS] == cursor[CAPACITY]:
                 return ROWS_FULL
+        if rings.size and not ready and _any_full(buffer, rings):
+            return HISTORY_FULL
+        may_halt = t >= end or watched.size > 0
+        if may_halt and not ready:
+            for i in range(volatile.size):
+                before[i] = buffer[volatile[i]]
         buffer[DT], buffer[T_MID] = dt, t + 0.5 * dt
         due = False
         for c in range(clocks.shape[0]):
@@ -156,18 +191,21 @@ def advance(
         for stage in range(stages):
             buffer[NOW] = t if stage == 0 else after if stage == 1 else t + 0.5 * dt
             buffer[STAGE] = stage
-            if not _walk(base, table, 0, early, cursor):
-                return FAILED
-            if due and stage == 0 and not _sample(base, table, plan, clocks, cursor):
-                return FAILED
-            if not _walk(base, table, refresh, late, cursor):
-                return FAILED
+            if stage or ready != ALL:
+                if not _walk(base, table, 0 if stage else ready, early, cursor):
+                    return FAILED
+                if due and stage == 0 and not _sample(base, table, plan, clocks, cursor):
+                    return FAILED
+                if not _walk(base, table, refresh, late, cursor):
+                    return FAILED
+            if stage == 0 and may_halt and (t >= end or _above_zero(buffer, watched)):
+                cursor[READY] = ALL
+                return HALTED
+            cursor[READY] = 0
             if new_row and stage == 0:
                 _open_row(buffer, plan[RECORDED], rows, columns, cursor[ROWS])
                 row_times[cursor[ROWS]], marks[CELL] = t, cell
                 cursor[ROWS] += 1
-            if t >= end:
-                return FINISHED
             if (
                 clocks.size
                 and stage == stages - 1
@@ -177,22 +215,35 @@ def advance(
             _walk(base, table, late, commit, cursor)
         cursor[NEXT] += 1
         cursor[STEPS] += 1
+        marks[REACHED] = after
     return PAUSED
+
+
+@inline
+def _steps_in(begin: float, end: float, dt: float) -> float:
+    if end == math.inf:
+        return math.inf
+    # Allow for the rounding in `end - begin`, or a dt that fits exactly would add a step.
+    gap = end - begin - 4e-16 * end
+    return 1.0 if gap <= dt else np.ceil(gap / dt)
 
 
 @cached_njit
 def next_times(
-    times: Array, counters: Array, single: Array, position: Array, dt: float, T: float
-) -> None:
-    """Fill `times` with the next ends of steps.
+    times: Array, counters: Array, single: Array, position: Array, lengths: Array, stop: float
+) -> int:
+    """Fill `times` with the next ends of steps, as far as `stop`. Return their number.
 
     `counters` has rows a, b, c, k and (a k + b) / c, one column per periodic jump. `position` is
     the stretch between two jumps that is being cut: its ends, its steps, the steps taken, and the
-    place in `single`, the sorted times that occur once.
+    place in `single`, the sorted times that occur once. `lengths` is T, dt, and dt as a ratio of
+    whole numbers, for a stretch with no end.
     """
+    T, dt, top, bottom = lengths[0], lengths[1], lengths[2], lengths[3]
     begin, end = position[0], position[1]
     steps, taken, place = position[2], position[3], int(position[4])
-    for i in range(times.size):
+    almost, beyond, count = stop * (1 - SAME_TIME), stop * (1 + SAME_TIME), 0
+    while count < times.size:
         if taken == steps:
             begin = end
             passed = begin * (1 + SAME_TIME)
@@ -208,10 +259,20 @@ def next_times(
                 end = min(end, counters[4, j])
             if begin < T <= end * (1 + SAME_TIME):
                 end = T
-            # Allow for the rounding in `end - begin`, or a dt that fits exactly would add a step.
-            gap = end - begin - 4e-16 * end
-            steps, taken = (1.0 if gap <= dt else np.ceil(gap / dt)), 0.0
-        taken += 1
-        times[i] = end if taken == steps else begin + (end - begin) * taken / steps
+            steps, taken = _steps_in(begin, end, dt), 0.0
+            if beyond < end:
+                length = top / bottom if end == math.inf else (end - begin) / steps
+                if not almost <= begin + np.rint((stop - begin) / length) * length <= beyond:
+                    end, steps = stop, _steps_in(begin, stop, dt)
+        if end == math.inf:
+            time = begin + top * (taken + 1) / bottom
+        else:
+            time = end if taken + 1 == steps else begin + (end - begin) * (taken + 1) / steps
+        times[count] = stop if time > beyond else time
+        taken += time <= beyond
+        count += 1
+        if time >= almost:
+            break
     position[0], position[1] = begin, end
     position[2], position[3], position[4] = steps, taken, place
+    return count

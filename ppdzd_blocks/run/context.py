@@ -1,0 +1,297 @@
+"""A diagram made ready to step, with all that changes while it runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.compiler.layout import Layout
+from ppdzd_blocks.compiler.netlist import Netlist, Pin
+from ppdzd_blocks.compiler.program import Call, Program, build_program, needed_for, output_calls
+from ppdzd_blocks.compiler.recording import Recording
+from ppdzd_blocks.compiler.schedule import Schedule, Task
+from ppdzd_blocks.engine import history
+from ppdzd_blocks.engine.delays import reserve_history
+from ppdzd_blocks.engine.grid import Grid, longest_step
+from ppdzd_blocks.engine.jit.loop import Ints
+from ppdzd_blocks.engine.machine import Machine, carried
+from ppdzd_blocks.engine.recorder import Recorder
+from ppdzd_blocks.hosting.interpreter import Interpreter
+from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.results.result import Result
+from ppdzd_blocks.run.hidden import Attributes, opens_something
+from ppdzd_blocks.stock.stop import Stop
+from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.support.errors import DiagramError
+from ppdzd_blocks.support.version import __version__
+
+Arrays = Mapping[str, Array]  # states and memories, under "block/array"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How a diagram is run, as plain data.
+
+    Attributes:
+        horizon: The length of run that the default step is chosen for, where no block can tell.
+        points: The most rows to record: None for one a step, 0 for no record.
+        ahead: If the caller feeds the diagram's inputs, the outputs that it must see first.
+        widths: Those that the first evaluation has shown, as (block, port, width).
+    """
+
+    T: float | None = None
+    horizon: float = math.inf
+    dt: float | None = None
+    method: str = "euler"
+    engine: str = "compiled"
+    seed: int = 0
+    record: list[str] | None = None
+    points: int | None = 0
+    ahead: list[str] | None = None
+    widths: list[tuple[str, str, int]] = field(default_factory=list)
+
+
+class Context:
+    """The schedule, the buffer, the steps and the record of one run.
+
+    Args:
+        previous: A run to go on from, which is left as it is. The diagrams differ at most in the
+            arguments of the blocks named in `changed`.
+        arrays: States and memories to start from.
+    """
+
+    def __init__(
+        self,
+        diagram: Diagram,
+        settings: Settings,
+        *,
+        previous: Context | None = None,
+        changed: Collection[str] = (),
+        arrays: Arrays | None = None,
+    ) -> None:
+        self.diagram, self.settings = diagram, settings
+        self.schedule = self.schedule_of(diagram, settings)
+        self.netlist, self.tasks = self.schedule.netlist, self.schedule.tasks
+        self._attributes: dict[str, Attributes] = {n: Attributes(t.form) for n, t in self._each()}
+        if previous is not None:
+            self._adopt(previous, changed)
+            arrays = previous.snapshot()
+
+        T = settings.T or math.inf
+        self.grid = Grid(
+            self.schedule, T, longest_step(self.schedule, settings.horizon, settings.dt)
+        )
+        if settings.T:
+            self.grid.require_reachable("T", T)
+        self._reserve(arrays or {})
+        self._recording = Recording(diagram, self.netlist, settings.record)
+        self._info, pins = self._recording.info(self.schedule), self._recording.pins
+        self.layout = Layout(self.schedule, pins.values(), share=settings.engine == "compiled")
+        self.recorder: Recorder = (
+            previous.recorder.moved(self.layout)
+            if previous is not None
+            else Recorder(self.layout, pins, settings.points, T, self.grid.most_steps(T))
+        )
+        ahead, program = self._calls()
+        self.machine = Machine(self.layout, program, settings.method, self.recorder, ahead)
+        self.stops = {
+            name: self.layout.span(task, "stop").start
+            for name, task in self._each()
+            if isinstance(task.form, Stop)
+        }
+        self.equipment = [name for name, task in self._each() if task.form._realtime_only]
+        self._places: dict[str, Ints] = {}
+        if previous is not None:
+            self._go_on(previous)
+        if arrays is not None:
+            self.restore(arrays)
+
+    @staticmethod
+    def schedule_of(diagram: Diagram, settings: Settings) -> Schedule:
+        netlist = Netlist(diagram, open_ports=settings.ahead is not None)
+        seen = {Pin(block, port): n for block, port, n in settings.widths if block in netlist.nodes}
+        return Schedule(netlist, seen | netlist.given_widths, T=settings.T, seed=settings.seed)
+
+    @property
+    def recorded(self) -> list[str]:
+        return list(self._recording.pins)
+
+    def _calls(self) -> tuple[list[Call], Program]:
+        """The calls that can be made ahead of a step, and the rest."""
+        if self.settings.engine == "compiled":
+            program = build_program(self.layout)
+            outputs = [self.netlist.outputs[name] for name in self.settings.ahead or ()]
+            needed = needed_for(self.schedule, filter(None, outputs))
+            ahead = [call for call in program.early if call.origin in needed]
+            program.early = [call for call in program.early if call.origin not in needed]
+            return ahead, program
+        program = Interpreter(self.layout).program()
+        for task in self.tasks.values():
+            if isinstance(task.form, Stop):
+                program.late += output_calls(self.layout, task)
+        return [], program
+
+    def _each(self) -> list[tuple[str, Task]]:
+        return list(self.tasks.items())
+
+    def array(self, block: str, name: str) -> Array:
+        """A live view of a block's port, state or other array."""
+        return self.layout.array(self.tasks[block], name)
+
+    def places(self, signal: str) -> Ints:
+        """Where in the buffer the channels of a signal are."""
+        if signal not in self._places:
+            pin = self._recording.pins.get(signal)
+            if pin is None:
+                plug = self.diagram.signal(signal)
+                pin = self.netlist.pin(plug.block, plug.port)
+            if pin is None:
+                raise DiagramError(f"nothing drives the signal {signal!r}: wire it")
+            self._places[signal] = self.layout.columns(pin)
+        return self._places[signal]
+
+    def watched(self, signal: str | None) -> Ints:
+        """Where the values are that halt the run when above 0: the STOPs', and the signal's."""
+        own = () if signal is None else self.places(signal)
+        return np.array([*self.stops.values(), *own], dtype=np.int64)
+
+    def warm_up(self) -> None:
+        """Compile or load the loop, and take no step."""
+        self.grid.warm_up()
+        self.machine.advance(np.zeros(1), 0)
+
+    def evaluate(self) -> bool:
+        """Evaluate the start of the next step, and do not take it."""
+        return self.machine.advance(self.grid.coming(self.machine.steps), 1, end=0.0)
+
+    def metadata(self) -> dict[str, Any]:
+        named = {key: getattr(self.settings, key) for key in ("T", "method", "engine", "seed")}
+        return {**named, "dt": self.grid.dt, "version": __version__, **self._recording.metadata()}
+
+    def result(self, last: Array | None, metadata: Mapping[str, Any], *, final: bool) -> Result:
+        """The record, with `last` as its row for now. A `final` one spoils the record."""
+        recorded = self.recorder.finish(self.machine.rows, last, in_place=final)
+        whole = {**self.metadata(), **metadata}
+        return Result(*recorded, steps=self.machine.steps, info=self._info, metadata=whole)
+
+    def teardown(self) -> None:
+        """Tear every block down, even if one of them raises."""
+        with ExitStack() as cleanup:
+            for task in self.tasks.values():
+                cleanup.callback(task.form.teardown)
+
+    def hidden(self) -> str | None:
+        """Why a snapshot does not hold all that the run knows, if it does not."""
+        for name, task in self._each():
+            what = f"{name} ({type(task.node.block).__name__})"
+            if opens_something(task.form):
+                return f"{what} keeps its state in something that it has opened"
+            if attributes := list(self._attributes[name].changed()):
+                return (
+                    f"{what} keeps state in its attribute {attributes[0]!r}, and not in an array "
+                    "that is listed in a Block's states or memory"
+                )
+        return None
+
+    def snapshot(self) -> dict[str, Array]:
+        """A copy of every state and memory, as they were before this instant was evaluated."""
+        buffer, arrays = self.machine.unevaluated(), {}
+        for name, task in self._each():
+            spans = {each: self.layout.span(task, each) for each in _kept(task)}
+            own = {each: buffer[span.start : span.stop] for each, span in spans.items()}
+            if history.has_ring(task):
+                own["history"], own["kept"] = history.unrolled(task, own["history"], own["kept"])
+            arrays |= {f"{name}/{each}": array for each, array in own.items()}
+        return arrays
+
+    def restore(self, arrays: Arrays) -> None:
+        """Go to a snapshot of the same diagram. One that does not fit changes nothing."""
+        targets = {}
+        for name, task in self._each():
+            targets |= {f"{name}/{each}": self.array(name, each) for each in _kept(task)}
+            if history.has_ring(task):
+                rows = np.size(arrays.get(f"{name}/history", ())) // history.row_size(task)
+                targets[f"{name}/history"] = targets[f"{name}/history"][
+                    : rows * history.row_size(task)
+                ]
+                if not np.array_equal(arrays.get(f"{name}/kept", ()), [0, rows - 1]):
+                    raise DiagramError(f"the state does not fit this diagram at '{name}/kept'")
+        for key in sorted({*targets, *arrays}):
+            if key not in targets or key not in arrays or arrays[key].shape != targets[key].shape:
+                raise DiagramError(f"the state does not fit this diagram at {key!r}")
+        for key, target in targets.items():
+            target[:] = arrays[key]
+
+    def resume(self, steps: int, now: float, rows: int, position: list[float] | None) -> None:
+        """Set the time, for states that are those after so many steps."""
+        self.machine.resume(steps, now, rows)
+        self.grid.resume(steps, now, position)
+
+    def _reserve(self, arrays: Arrays) -> None:
+        """Give each delay room for the steps foreseen, and for twice those that it holds."""
+        reserve_history(self.schedule, self.grid.steps_within)
+        for name, task in self._each():
+            held = np.size(arrays.get(f"{name}/history", ()))
+            if history.has_ring(task) and held >= task.arrays["history"].size:
+                task.arrays["history"] = np.zeros(2 * held)
+
+    def _adopt(self, previous: Context, changed: Collection[str]) -> None:
+        """Keep the running blocks that are not affected, and check the rest against them."""
+        for name in sorted({*self.tasks} ^ {*previous.tasks}):
+            raise DiagramError(f"{name} would be added or removed")
+        kept = []
+        for name, task in self._each():
+            old = previous.tasks[name]
+            _require_alike(old, task, previous.machine.now)
+            opened = opens_something(old.form)
+            if opened and name in changed:
+                raise DiagramError(f"{name} would lose the state in what it has opened")
+            if opened or (name not in changed and not task.timing.delay and _same_start(old, task)):
+                self.tasks[name], self._attributes[name] = old, previous._attributes[name]
+                kept.append(task.node)
+            else:
+                self._attributes[name].take(previous._attributes[name].changed())
+        for node in kept:  # last, since it changes a block that `previous` is using
+            self.tasks[node.name].form._placed(node, self.netlist.nodes, self.schedule.widths)
+
+    def _go_on(self, previous: Context) -> None:
+        for name, task in self._each():
+            if task is previous.tasks[name]:
+                for each in task.arrays:
+                    self.array(name, each)[:] = previous.array(name, each)
+        steps, alike = previous.machine.steps, self.grid.same_steps(previous.grid)
+        position = previous.grid.position(steps) if alike else None
+        self.resume(steps, previous.machine.now, previous.machine.rows, position)
+
+
+def _kept(task: Task) -> tuple[str, ...]:
+    return (*task.states, *carried(task))
+
+
+def _same_start(old: Task, new: Task) -> bool:
+    def values(task: Task) -> list[dict[str, bytes]]:
+        parts = (task.setup.constants, task.constants, task.arrays)
+        return [{name: array.tobytes() for name, array in part.items()} for part in parts]
+
+    return old.timing == new.timing and values(old) == values(new)
+
+
+def _require_alike(old: Task, new: Task, now: float) -> None:
+    if old.node.sources != new.node.sources or old.setup.widths.keys() != new.setup.widths.keys():
+        raise DiagramError(f"{new.name} would get other ports")
+    for port, width in new.setup.widths.items():
+        if width != (before := old.setup.widths[port]):
+            raise DiagramError(f"the width of {new.name}.{port} would go from {before} to {width}")
+    if now and new.timing.delay > old.timing.delay:
+        raise DiagramError(f"{new.name} has kept only the last {old.timing.delay:g} s of its input")
+    sizes = [
+        {name: task.arrays[name].size for name in {*_kept(task)} & {*task.arrays} - {"history"}}
+        for task in (old, new)
+    ]
+    if sizes[0] != sizes[1] or bool(old.timing.delay) != bool(new.timing.delay):
+        raise DiagramError(f"{new.name} would have other states")

@@ -1,0 +1,75 @@
+"""Whether a diagram is the one that some stored states belong to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.compiler.graph import parameters
+from ppdzd_blocks.compiler.schedule import Schedule
+from ppdzd_blocks.model.recipe import recipe_of
+from ppdzd_blocks.support.errors import DiagramError
+
+
+def describe(schedule: Schedule) -> dict[str, Any]:
+    """Each block's kind, wires, widths and arguments, as plain data."""
+    return {
+        name: {
+            "kind": type(task.node.block).__name__,
+            "sources": {port: ".".join(pin) for port, pin in task.node.sources.items()},
+            "widths": {port: task.setup.widths[port] for port in task.form.outputs},
+            "arguments": parameters(task.node.block),
+        }
+        for name, task in schedule.tasks.items()
+    }
+
+
+def require_same(saved: Mapping[str, Any], schedule: Schedule) -> None:
+    """Raise `DiagramError` with the first difference from what `describe` gave.
+
+    Ports and arguments that a later release has added do not count, and nor do functions' names.
+    """
+    found = describe(schedule)
+    for name in sorted({*saved, *found}):
+        if name not in found or name not in saved:
+            having, lacking = ("saved", "given") if name in saved else ("given", "saved")
+            raise DiagramError(
+                f"the {having} diagram has a block {name}, and the {lacking} one not"
+            )
+    for name, now in found.items():
+        then = saved[name]
+        if then["kind"] != now["kind"]:
+            raise DiagramError(f"{name} was a {then['kind']}, and is now a {now['kind']}")
+        for port in sorted({*then["sources"], *now["sources"]}):
+            old, new = (each["sources"].get(port, "nothing") for each in (then, now))
+            if old != new:
+                raise DiagramError(f"{name}.{port} was wired to {old}, and is now wired to {new}")
+        for port, width in now["widths"].items():
+            if (old := then["widths"].get(port, width)) != width:
+                raise DiagramError(f"{name}.{port} had width {old}, and now has width {width}")
+    for name, now in found.items():
+        recipe = recipe_of(schedule.tasks[name].node.block)
+        for key, value in now["arguments"].items():
+            old, given = saved[name]["arguments"].get(key, value), recipe.arguments.get(key)
+            if not callable(given) and _differ(old, value):
+                raise DiagramError(
+                    f"the {key} of {name} was {old}, and is now {value} (to go on with another "
+                    "value, set it after loading)"
+                )
+
+
+def _differ(old: Any, new: Any) -> bool:
+    if isinstance(old, dict) and isinstance(new, dict):
+        kinds = old.get("kind") != new.get("kind")
+        return kinds or any(_differ(old[key], new[key]) for key in old.keys() & new.keys())
+    if old == new or old is None or new is None:
+        return bool(old != new)
+    try:
+        first, second = np.broadcast_arrays(np.array(old, dtype=float), np.array(new, dtype=float))
+        return not np.array_equal(first, second, equal_nan=True)
+    except (TypeError, ValueError):
+        if isinstance(old, list) and isinstance(new, list):
+            return len(old) != len(new) or any(map(_differ, old, new))
+        return True
