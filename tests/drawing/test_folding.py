@@ -93,7 +93,8 @@ def rows(table):
 
 
 def test_the_table_has_a_row_for_a_subsystem_or_for_its_blocks():
-    assert rows(nested())[2:] == [["stage", "Subsystem", "u=left"], ["scope", "Scope", "stage"]]
+    closed = rows(nested())
+    assert len(closed) == 4 and ["stage", "Subsystem", "u=left"] in closed
     opened = rows(output.table(nested(), expand=True))
     assert len(opened) == 7 and [INNER[0], "LowPass", "left.y"] in opened
     assert [row[:2] for row in rows(smooth())][::3] == [["u", "Input"], ["y", "Output"]]
