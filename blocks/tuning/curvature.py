@@ -8,12 +8,10 @@ from typing import Any
 
 from ppdzd_blocks.blocks.numerics.vectors import clip, copy, dot
 from ppdzd_blocks.blocks.tuning import thresholds as th
-from ppdzd_blocks.blocks.tuning.frames import FrameBlock, lagrangian_noise, probed, span, zeros
+from ppdzd_blocks.blocks.tuning.frames import FrameBlock, lagrangian_noise, span, zeros
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
-
-START_OVER = 2.0  # as `disturbed`: all that was learnt is wrong
 
 
 @kernel
@@ -108,7 +106,7 @@ class CurvatureEstimator(FrameBlock):
     Ports:
         gradients, centre, variance: From the filter.
         sigma, lam, scale, amplitude: The noise, the multipliers, and the sizes of x and the probe.
-        disturbed: 1 if the plant has changed, which makes the anchor useless. 2 to start over.
+        disturbed: 1 if the plant has changed, which makes the anchor useless.
         go: The trigger.
         matrix: B.
         bend: Its diagonal, once it rests on a measurement, and zero before.
@@ -144,15 +142,14 @@ class CurvatureEstimator(FrameBlock):
             return
         n, slope = scale.size, span(gradients, 0, scale)
         copy(old_matrix, matrix)
-        largest = 0.0 if disturbed[0] == START_OVER else old_force[0]
-        force[0] = max(largest, slope)
+        force[0] = max(old_force[0], slope)
         grad_norm, max_diag = slope, 0.0
         for j in range(lam.size):
             grad_norm += lam[j] * span(gradients, j + 1, scale)
         for i in range(n):
             grad_norm += sigma[0] * math.sqrt(variance[i]) * scale[i]
             max_diag = max(max_diag, matrix[i * n + i] * scale[i] ** 2)
-        if not largest or slope > max(th.RESTART * largest, th.FIRST_MOVE * max_diag):
+        if not old_force[0] or slope > max(th.RESTART * old_force[0], th.FIRST_MOVE * max_diag):
             _guess(slope if slope else 1.0, scale, matrix)
             bend[:] = 0.0
         elif slope:  # after wild frames, neither may stay so large that x cannot move again
@@ -163,7 +160,7 @@ class CurvatureEstimator(FrameBlock):
         far = age[0] >= th.PATIENCE
         for i in range(n):
             s[i] = centre[i] - anchor_x[i]
-            std_error[i] = max(math.sqrt(variance[i] + anchor_variance[i]), th.TINY)
+            std_error[i] = math.sqrt(variance[i] + anchor_variance[i])
             far |= abs(s[i]) > min(amplitude[i], th.CLEAR_MOVE * scale[i])
         learned[0] = 0
         if far and age[0] and force[0] and not disturbed[0]:
@@ -193,7 +190,7 @@ class CurvatureEstimator(FrameBlock):
         sharper = 0.0
         for i in range(variance.size):
             sharper += variance[i] < anchor_variance[i] / th.SHARPER
-        if learned[0] or not age[0] or 2 * sharper > probed(variance):
+        if learned[0] or not age[0] or 2 * sharper > variance.size:
             copy(gradients, anchor)
             copy(centre, anchor_x)
             copy(variance, anchor_variance)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ppdzd_blocks.blocks.numerics.vectors import copy
 from ppdzd_blocks.blocks.tuning import thresholds as th
-from ppdzd_blocks.blocks.tuning.frames import FrameBlock, frame_length, probed, span, zeros
+from ppdzd_blocks.blocks.tuning.frames import FrameBlock, frame_length, span, zeros
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
@@ -158,14 +158,13 @@ class FrameFilter(FrameBlock):
         compact()
         if not ready[0]:
             return
-        n, free, var_ratio = x.size, probed(amplitude), 0.0
+        n, var_ratio = x.size, 0.0
         for i in range(n):
-            var_ratio += old_variance[i] * rows[0] * amplitude[i] ** 2 / free
+            var_ratio += old_variance[i] * rows[0] * amplitude[i] ** 2 / n
         w = min(1.0, max(asked[0], var_ratio / (1 + var_ratio))) if var_ratio else 1.0
         for i in range(n):
             centre[i] = (1 - w) * old_centre[i] + w * x[i]
-            added = (w / amplitude[i]) ** 2 / rows[0] if amplitude[i] else 0.0
-            variance[i] = (1 - w) ** 2 * old_variance[i] + added
+            variance[i] = (1 - w) ** 2 * old_variance[i] + (w / amplitude[i]) ** 2 / rows[0]
         for i in range(slopes.size):
             gradients[i] = (1 - w) * old_gradients[i] + w * slopes[i]
         for j in range(mu.size):
@@ -223,7 +222,7 @@ class DisturbanceDetector(FrameBlock):
     ) -> None:  # fmt: skip
         compact()
         y[0], n = 0, x.size
-        if not (ready[0] and probed(old_amplitude)):
+        if not (ready[0] and old_amplitude[0]):
             return
         for j in range(mean.size):
             explained = sigma[j]

@@ -65,23 +65,12 @@ def span(slopes: Array, j: int, lengths: Array) -> float:
 
 @kernel
 def largest_share(move: Array, lengths: Array) -> float:
-    """The largest |move_i| / lengths_i, over the inputs that have a length."""
+    """The largest |move_i| / lengths_i."""
     compact()
     largest = 0.0
     for i in range(move.size):
-        if lengths[i]:
-            largest = max(largest, abs(move[i]) / lengths[i])
+        largest = max(largest, abs(move[i]) / lengths[i])
     return largest
-
-
-@kernel
-def probed(amplitude: Array) -> int:
-    """The number of inputs that the probe moves: all but those that equal bounds pin."""
-    compact()
-    total = 0
-    for i in range(amplitude.size):
-        total += amplitude[i] != 0
-    return total
 
 
 @kernel

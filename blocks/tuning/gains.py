@@ -62,7 +62,7 @@ class StepConfidence(FrameBlock):
             bias[j] = lam[j] * sigma[j + 1] ** 2 * spread
         step_variance, bound_decrease = th.TINY, 0.0
         for i in range(d.size):
-            xi_variance = noise_variance / (rows[0] * amplitude[i] ** 2) if amplitude[i] else 0.0
+            xi_variance = noise_variance / (rows[0] * amplitude[i] ** 2)
             noise_decrease += xi_variance * freedom[i]
             step_variance += xi_variance * d[i] ** 2 * d.size
             reaction = -xi[i] - pushed[i]

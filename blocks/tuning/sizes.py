@@ -107,7 +107,7 @@ class AmplitudeControl(FrameBlock):
         elif space.centre.size:
             self.ceiling = th.MAX_ROOM_SHARE * space.width
         self.least = th.NOTCHES * resolution
-        if ((resolution > self.ceiling) & (space.width > 0)).any():
+        if (resolution > self.ceiling).any():
             raise DiagramError(
                 f"resolution is {show(resolution)}, but the amplitude can be at most "
                 f"{show(self.ceiling)}: raise `amplitude`, or widen the hard set"

@@ -97,22 +97,3 @@ HEADROOM, REST_RADIUS = 10.0, 3e-3  # unused, it sinks to 10 steps or to this, s
 RELEASED = 1e-3  # of its last active value: a multiplier that has decayed this far is zero
 BACKOFF_RATE = 0.3  # of the gain: slower than x, so that the two do not ring
 BACKOFF_RANGE = 1.5  # times the bias expected, which is only an estimate
-
-# Recovery from a burst of bad readings.
-DROWNED = 0.1  # of the response to the probe: noise below this cannot have made up a gradient
-BURST_OVER = (
-    0.01  # of its peak. Milder bursts leave a curvature that the updates mend by themselves
-)
-PEAK_DECAY = 0.8  # in a frame, so that noise which fades as the cost falls is no burst
-LONGEST_BURST = 64  # frames: a mean that stays away for longer shows a change of the plant
-REAL_NOISE = 1e-12  # of the mean. Less is rounding, and without noise the updates mend any burst
-WATCH_FRAMES = 32  # after a burst: an update may come this late, since it waits for a long move
-FLUSH_FRAMES = 2  # for the gain to rise and the filter to drop what the burst left in it
-INFLATED = 10.0  # times the curvature before the burst: a plant that changed seldom gains as much
-
-# Recovery from a dead zone, and from an input that gives no reading.
-MAX_MISSES = 20  # in a row: a link that loses every other reading does that once in a million
-COLLAPSE = 1e-6  # of the gradient before the move: without noise, less than this is no answer
-DEAD_FRAMES = 6  # in which the probe grows to its widest, so that a coarse sensor would answer
-FIRST_FENCE = 4.0  # frames for a fence to recede over the failed move: time to measure curvature
-LONGEST_FENCE = 256.0  # the same at most: trips are then rare, and a limit that has gone is found
