@@ -67,6 +67,8 @@ class Noise(_RandomBlock):
         period: The seconds between two draws. Steps end on each.
     """
 
+    role = "noise"
+
     def __init__(self, sigma: ArrayLike, period: float, **options: Any) -> None:
         self.sigma = positive("sigma", sigma, zero=True)
         super().__init__(period, own_width(self.sigma), **options)
@@ -105,6 +107,8 @@ class MultiplicativeNoise(_RandomBlock):
         about: The value that is measured without error, for all channels or for each. The paper's
             noise on voltages in p.u. has `about=1`.
     """
+
+    role = "noise"
 
     def __init__(
         self, sigma: ArrayLike, period: float, *, about: ArrayLike = 0.0, **options: Any
@@ -147,6 +151,7 @@ class Dropout(_RandomBlock):
         period: The seconds between two draws. Steps end on each.
     """
 
+    role = "hold"
     memory = ("held",)
 
     def __init__(self, probability: float, period: float, **options: Any) -> None:

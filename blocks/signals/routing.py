@@ -33,12 +33,14 @@ class Select(Block):
         of: The width that the signal must have. This also tells a `Plant` how many costs it gives.
     """
 
+    role = "routing"
     pure = True
 
     def __init__(self, channels: ArrayLike, *, of: int | None = None, **options: Any) -> None:
+        picked = vector("channels", channels)
         if np.asarray(channels).dtype == bool:
             raise DiagramError("channels is a mask: give indices, as from np.flatnonzero(mask)")
-        self.channels = [count("a channel", i) for i in vector("channels", channels).tolist()]
+        self.channels = [count("a channel", i) for i in picked.tolist()]
         self.of = None if of is None else size("of", of)
         self.inputs = {"u": "n" if self.of is None else self.of}
         self.outputs = {"y": len(self.channels)}
@@ -74,6 +76,7 @@ class Stack(Block):
         n: The number of inputs.
     """
 
+    role = "routing"
     pure = True
     outputs = {"y": "total"}
     evaluate = staticmethod(Mux.evaluate)

@@ -30,6 +30,8 @@ class _Stateful(StockForm):
 
 
 class Hold(_Stateful):
+    role = "hold"
+
     @staticmethod
     @kernel
     def update(u: Array, state: Array) -> None:

@@ -48,6 +48,7 @@ class Foreign(StockForm):
         self._twin = compat.detached(original)
         if isinstance(original, bd.Function) and original.persistent:
             self._twin.userdata = {}
+        self.role = "routing" if isinstance(original, bd.Index) else ""
         self._events: tuple[float, ...] = ()
         self._edges: list[int] = []
         self._sizes: list[int] = []

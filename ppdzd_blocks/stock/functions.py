@@ -186,6 +186,7 @@ class Switch(StockForm):
 
 
 class Mux(StockForm):
+    role = "routing"
     pure = True
 
     def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
@@ -202,6 +203,8 @@ class Mux(StockForm):
 
 
 class DeMux(StockForm):
+    role = "routing"
+
     def __init__(self, original: Any) -> None:
         super().__init__(original)
         self.inputs = {"u": original.nout}

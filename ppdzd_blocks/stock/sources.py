@@ -31,6 +31,7 @@ class _Source(StockForm):
 
 
 class Constant(_Source):
+    role = "constant"
     levels = ("value",)
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
@@ -55,6 +56,7 @@ class _Switched(_Source):
 
 
 class Step(_Switched):
+    role = "step"
     levels = ("off", "on")
 
     @staticmethod
