@@ -12,7 +12,7 @@ from ppdzd_blocks.model.kernels import kernel
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.model.timing import Timing
 from ppdzd_blocks.results.result import Result
-from ppdzd_blocks.run.simulation import simulate
+from ppdzd_blocks.run.simulation import Simulation, simulate
 from ppdzd_blocks.run.sweeps import sweep
 from ppdzd_blocks.support.errors import DiagramError, Interrupted, SimulationError
 from ppdzd_blocks.support.version import __version__
@@ -29,6 +29,7 @@ __all__ = [
     "Result",
     "Setup",
     "SignalInfo",
+    "Simulation",
     "SimulationError",
     "Timing",
     "__version__",
