@@ -14,6 +14,7 @@ MISSING_NUMBERS = (-999.0, -999.9, -6999.0, -7999.0, -9999.0, -9999.9, -9999.99,
 MISSING_WORDS = frozenset(
     {"", "-", "--", "---", "\u2013", "\u2014", ".", "?", "na", "n/a", "nan", "null", "none"}
     | {"missing", "inf", "-inf", "#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!"}
+    | {"n/e", "unavailable", "unknown"}  # ENTSO-E's "not expected"; Home Assistant
 )
 
 _GROUPING = " '\u2019\u00a0\u2009\u202f"

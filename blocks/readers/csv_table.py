@@ -7,10 +7,12 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ppdzd_blocks.blocks.readers import timestamps
+from ppdzd_blocks.blocks.readers import csv_header, timestamps
+from ppdzd_blocks.blocks.readers.csv_header import name_of, names_time, trimmed
 from ppdzd_blocks.blocks.readers.csv_numbers import is_number
 from ppdzd_blocks.support.checks import Array
 
@@ -23,19 +25,24 @@ _CHUNK_CELLS = 100_000
 _DELIMITERS = "\t;|, "  # the first that splits most rows wins: 1,5;2,5 has two cells
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _LONG_LINE = re.compile(rf"^.{{{MAX_LINE + 1}}}", re.M)
-_UNIT = re.compile(
-    r"|[\[(].*[\])]|%|-|\u00b0.?|deg.?.?|[mu\u00b5]?s|sec|min|h|[kM]?(?:Wh?|VAr?|var|V|A)|Hz|p\.?u\.?"
-    r"|[kM]?W/m.*|m/s|TS|RN|Avg|Smp|Min|Max|Tot|Std"
-)
+_TEKTRONIX_SETTINGS = 3  # columns of "Record Length,2500,Points" to the left of the samples
 
 Row = tuple[int, list[str]]
+
+
+class Sampled(NamedTuple):
+    """One of the first rows, and what each of its cells holds."""
+
+    number: int
+    cells: list[str]
+    kinds: list[str]
 
 
 class Column:
     """A column's cells, packed into a few long strings to save memory."""
 
-    def __init__(self) -> None:
-        self.packed: list[str] = []
+    def __init__(self, packed: list[str]) -> None:
+        self.packed = packed
 
     def chunks(self) -> Iterator[list[str]]:
         return (chunk.split("\0") for chunk in self.packed)
@@ -52,76 +59,80 @@ class Table:
         headings: Each column's heading with whatever stands under it, such as a unit.
         kinds: What each column mostly holds.
         sample: The first rows of data.
+        interval: The time between samples, if the rows above the table state it.
+        is_epw: Whether it is an EnergyPlus weather file, whose columns have standard names.
     """
 
-    def __init__(self, text: str, words: set[str], wanted: list[str]) -> None:
+    def __init__(self, text: str, words: set[str], wanted: list[str], *, paced: bool) -> None:
+        """``paced`` says that the time between rows is known, so a row needs no time."""
         self.text, self.words = text, words
         if long := _LONG_LINE.search(text):
             row = text.count("\n", 0, long.start()) + 1
             raise ValueError(f"row {row} is over the limit of {MAX_LINE:,} characters")
-        samples = {delimiter: self._sample(delimiter) for delimiter in _DELIMITERS}
-        scores = {key: sum(_has_data(row[2]) for row in rows) for key, rows in samples.items()}
-        best = max(scores.values())
-        self.delimiter = next((key for key in scores if 2 * scores[key] > best), ",")
-        sample = samples[self.delimiter]
-        data = [kinds for _, _, kinds in sample if _has_data(kinds)]
-        if not data:
-            raise ValueError(
-                f"found no row with a time and a number in the first {_SAMPLE_ROWS}: a profile "
-                "needs both, in columns separated by commas, semicolons, tabs or spaces"
-            )
-        self.kinds = [_usual(kinds) for kinds in itertools.zip_longest(*data, fillvalue=EMPTY)]
-        times = [i for i, kind in enumerate(self.kinds) if kind in TIMES]
-        self._key = times[0] if times else self.kinds.index(NUMBER) if NUMBER in self.kinds else 0
+        sample = self._choose_delimiter(paced)
+        start, key = self._locate(sample)
+        self._first_row = sample[start].number
+        self.sample = [row.cells for row in sample[start:]]
+        self._above = [row.cells for row in sample[:start]]
+        self.interval = csv_header.stated_interval(self._above)
+        data = [row for row in sample[start:] if self._is_data(row.kinds)]
+        kinds = _usual_kinds(data)
 
-        start = self._start([kinds for _, _, kinds in sample])
-        self._first_row = sample[start][0]
-        self.sample = [cells for _, cells, _ in sample[start:]]
-        self._above = [cells for _, cells, _ in sample[:start]]
-        header = self._header(wanted)
+        firsts = [cells[0].upper() for cells in self._above]
+        self.is_epw = "LOCATION" in firsts and "DATA PERIODS" in firsts
+        if self.is_epw:
+            fields = itertools.chain(csv_header.EPW_FIELDS, itertools.repeat(""))
+            header = [list(itertools.islice(fields, len(kinds)))]
+        else:
+            filled = len(trimmed([kind if kind != EMPTY else "" for kind in kinds]))
+            header = csv_header.header_rows(self._above, wanted, key, filled)
         self.has_header = bool(header)
         # Without a header, the usual row says how many columns there are.
-        usual = Counter(map(len, data)).most_common(1)[0][0]
+        usual = Counter(len(row.cells) for row in data).most_common(1)[0][0]
         width = len(header[0]) if header else usual
-        self.kinds = (self.kinds + [EMPTY] * width)[:width]
-        self.names = [_name(cell) for cell in header[0]] if header else list(map(str, range(width)))
+        self.kinds = (kinds + [EMPTY] * width)[:width]
+        self.names = list(map(name_of, header[0]) if header else map(str, range(width)))
         self.headings = [" ".join(row[i] for row in header if i < len(row)) for i in range(width)]
 
-    def read(self, columns: list[int], time: int, notes: list[str]) -> tuple[Array, list[Column]]:
+    def read(
+        self, columns: list[int], time: int | None, notes: list[str]
+    ) -> tuple[Array, dict[int, Column]]:
         """The number in the file of each row of data, and the cells of the given columns."""
         numbers: list[int] = []
-        packed = [Column() for _ in columns]
-        rows = self._data(time, notes)
+        packed = {index: Column([]) for index in columns}
+        key = columns[0] if time is None else time
+        rows = self._data(key, notes, timed=time is not None)
         while chunk := list(itertools.islice(rows, _CHUNK_CELLS // len(self.names))):
             numbers.extend(number for number, _ in chunk)
-            for index, column in zip(columns, packed, strict=True):
+            for index, column in packed.items():
                 column.packed.append("\0".join([cells[index] for _, cells in chunk]))
         if not numbers:
-            raise ValueError(f"column {self.names[time]!r} holds no times: choose one with time=")
+            raise ValueError(f"column {self.names[key]!r} holds no times: choose one with time=")
         return np.array(numbers, dtype=float), packed
 
-    def _data(self, time: int, notes: list[str]) -> Iterator[Row]:
+    def _data(self, key: int, notes: list[str], *, timed: bool) -> Iterator[Row]:
         width = len(self.names)
-        above = {tuple(cells) for cells in self._above}
+        above = {tuple(trimmed(cells)) for cells in self._above}
         footer: list[Row] = []
         for number, cells in self._rows(self.delimiter):
             if number < self._first_row:
                 continue
             if len(cells) < width:
                 cells += [""] * (width - len(cells))
-            if not cells[time].lstrip()[:1].isdigit():
+            if not cells[key].lstrip(" -")[:1].isdigit():
                 stripped = tuple(cell.strip().lstrip("\ufeff") for cell in cells)
-                if not any(stripped) or any(_trim(stripped) == _trim(row) for row in above):
+                if not any(stripped) or tuple(trimmed(stripped)) in above:
                     continue  # an empty row, or the header again where two files were joined
                 if stripped[0].startswith("#") and stripped[0].casefold() not in self.words:
                     continue
-                if self._kind(stripped[time]) in (TEXT, EMPTY):
+                if self._kind(stripped[key]) in ((TEXT, EMPTY) if timed else (TEXT,)):
                     footer.append((number, cells))
                     continue
             if footer:
                 raise ValueError(
-                    f"row {footer[0][0]}: {footer[0][1][time].strip()[:60]!r} in column "
-                    f"{self.names[time]!r} is not a time: correct or remove the row"
+                    f"row {footer[0][0]}: {footer[0][1][key].strip()[:60]!r} in column "
+                    f"{self.names[key]!r} is not a {'time' if timed else 'number'}: "
+                    "correct or remove the row"
                 )
             if len(cells) > width and "".join(cells[width:]).strip():
                 raise ValueError(
@@ -155,26 +166,26 @@ class Table:
                 f"row {number} has a quote that is never closed, or an overlong cell: correct it"
             ) from None
 
-    def _sample(self, delimiter: str) -> list[tuple[int, list[str], list[str]]]:
-        sample: list[tuple[int, list[str], list[str]]] = []
+    def _sample(self, delimiter: str) -> list[Sampled]:
+        sample: list[Sampled] = []
         seen = 0
         rows = self._rows(delimiter)
         while len(sample) < _SAMPLE_ROWS and (seen < _SAMPLE_CELLS or len(sample) < 20):
             try:
                 number, cells = next(rows)
-            except (
-                StopIteration,
-                ValueError,
-            ):  # reading the data reports it, if this delimiter wins
-                break
+            except (StopIteration, ValueError):
+                break  # reading the data reports a fault, if this delimiter wins
             if len(cells) > MAX_COLUMNS:
                 if delimiter == " ":
                     break
                 raise ValueError(f"row {number} is over the limit of {MAX_COLUMNS:,} columns")
             cells = [cell.strip() for cell in cells]
             if any(cells):
-                sample.append((number, cells, [self._kind(cell) for cell in cells]))
+                sample.append(Sampled(number, cells, [self._kind(cell) for cell in cells]))
                 seen += len(cells)
+        if sample and sample[0].cells[0] == "Record Length" and NUMBER in sample[0].kinds[3:]:
+            for row in sample:
+                row.kinds[:_TEKTRONIX_SETTINGS] = [TEXT] * len(row.kinds[:_TEKTRONIX_SETTINGS])
         return sample
 
     def _kind(self, cell: str) -> str:
@@ -182,50 +193,92 @@ class Table:
             return EMPTY
         if is_number(cell):
             return NUMBER
-        if stamp := timestamps.split(cell):
+        if stamp := timestamps.split(cell) or timestamps.split(timestamps.interval_start(cell)):
             return DATE if stamp.clock is None else STAMP if stamp.date else CLOCK
         # Perhaps a time in a layout that time_format= describes.
         return STAMP if re.fullmatch(r"\d+(?:[-/.:_ ]+\w+){2,}", cell) else TEXT
 
-    def _start(self, sample: list[list[str]]) -> int:
-        """The first row of data. A title may hold a date or a number, but in another pattern."""
+    def _choose_delimiter(self, paced: bool) -> list[Sampled]:
+        """Settle the delimiter and what counts as a row of data. Returns the first rows."""
+        samples = {delimiter: self._sample(delimiter) for delimiter in _DELIMITERS}
+        tests = [_has_data, _has_time_and_words]
+        if paced or any(csv_header.stated_interval(_titles(rows)) for rows in samples.values()):
+            tests.insert(0, _has_data_or_one_number)
+        for test in tests:
+            scores = {key: sum(test(row.kinds) for row in rows) for key, rows in samples.items()}
+            if best := max(scores.values()):
+                fitting = [key for key in scores if 2 * scores[key] > best]
+                # Every delimiter leaves one number in a row: the header then shows which is meant.
+                used = (k for k in fitting[:-1] if any(len(row.cells) > 1 for row in samples[k]))
+                self.delimiter, self._is_data = next(used, fitting[0]), test
+                return samples[self.delimiter]
+        raise ValueError(
+            f"found no row with a time and a number in the first {_SAMPLE_ROWS}: a profile needs "
+            "both, in columns separated by commas, semicolons, tabs or spaces. For samples with "
+            "no time, pass interval= in seconds"
+        )
 
-        def timed(kinds: list[str]) -> bool:
-            kind = kinds[self._key] if self._key < len(kinds) else EMPTY
-            return kind in TIMES if self.kinds[self._key] in TIMES else kind == NUMBER
+    def _locate(self, sample: list[Sampled]) -> tuple[int, int]:
+        """The first row of data and its column of times. Site data may hold dates and numbers."""
+        blocks = self._blocks(sample)
+        body = max(reversed(blocks), key=lambda b: (b.named and len(b.rows) > 1, len(b.rows)))
+        usual, key = _usual_kinds(body.rows), _key(body.rows)
 
-        def typical(kinds: list[str]) -> bool:
-            pairs = zip(kinds, self.kinds, strict=False)
-            fits = all(kind != TEXT or usual in (TEXT, EMPTY) for kind, usual in pairs)
-            return timed(kinds) and fits and _has_data(kinds)
+        def timed(row: Sampled) -> bool:
+            kind = row.kinds[key] if key < len(row.kinds) else EMPTY
+            return kind in TIMES if usual[key] in TIMES else kind == NUMBER
 
-        candidates = [i for i, kinds in enumerate(sample) if typical(kinds)]
-        start = candidates[0] if candidates else [*map(_has_data, sample)].index(True)
+        def typical(row: Sampled) -> bool:
+            pairs = zip(row.kinds, usual, strict=False)
+            fits = all(kind != TEXT or expected in (TEXT, EMPTY) for kind, expected in pairs)
+            return timed(row) and fits and self._is_data(row.kinds)
+
+        top = 0
+        if body.named:
+            earlier = [row for row in sample[: body.top] if typical(row)]
+            widths = {len(trimmed(row.cells)) for row in body.rows}
+            alike = sum(len(trimmed(row.cells)) in widths for row in earlier)
+            if alike <= 1 and not any(b.named and b.rows[0] in earlier for b in blocks):
+                top = body.top
+        candidates = (i for i in range(top, len(sample)) if typical(sample[i]))
+        start = next(candidates, sample.index(body.rows[0]))
         # Rows with a bad cell are data too, to be reported. Under a header, so is any with numbers.
-        headers = [
-            i
-            for i, kinds in enumerate(sample[:start])
-            if kinds.count(TEXT) >= len(sample[start]) - sample[start].count(EMPTY)
-        ]
-        while start and (
-            timed(sample[start - 1])
-            or (headers and headers[-1] < start - 1 and NUMBER in sample[start - 1])
-        ):
-            start -= 1
-        return start
+        filled = len(sample[start].kinds) - sample[start].kinds.count(EMPTY)
+        headers = [i for i in range(start) if sample[i].kinds.count(TEXT) >= filled]
 
-    def _header(self, wanted: list[str]) -> list[list[str]]:
-        """The row of names, followed by any rows between it and the data."""
-        above = self._above
-        rows = [i for i, cells in enumerate(above) if len(cells) > 1]
-        for i in reversed(rows):
-            if wanted and set(wanted) <= set(map(_name, above[i])):
-                return above[i:]
-        for i in reversed(rows):
-            under_names = i - 1 in rows and len(_trim(above[i - 1])) >= len(_trim(above[i]))
-            if not (under_names and all(map(_UNIT.fullmatch, above[i]))):
-                return above[i:]
-        return []
+        def damaged(i: int) -> bool:
+            if not headers or headers[-1] >= i or NUMBER not in sample[i].kinds[: len(usual)]:
+                return False
+            return sample[i].kinds[key : key + 1] != [TEXT] or _names_key(sample[headers[-1]], key)
+
+        def site_data(row: Sampled) -> bool:
+            return TEXT in row.kinds and 2 * len(row.kinds) < len(usual) and not headers
+
+        while start > top and (timed(sample[start - 1]) or damaged(start - 1)):
+            if site_data(sample[start - 1]):
+                break
+            start -= 1
+        return start, key
+
+    def _blocks(self, sample: list[Sampled]) -> list[_Block]:
+        """The runs of data between rows of words: the table, and any tables of site data."""
+        blocks: list[_Block] = []
+        top = 0
+        for words, run in itertools.groupby(range(len(sample)), lambda i: _is_words(sample[i])):
+            places = list(run)
+            if words:
+                top = places[0]
+            elif rows := [sample[i] for i in places if self._is_data(sample[i].kinds)]:
+                key = _key(rows)
+                named = any(_names_key(row, key) for row in sample[top : places[0]])
+                blocks.append(_Block(top, rows, named))
+        return blocks
+
+
+class _Block(NamedTuple):
+    top: int  # the place in the sample of the first of the rows of words above it
+    rows: list[Sampled]
+    named: bool  # whether one of those calls its first column of numbers or dates a time
 
 
 def _has_data(kinds: list[str]) -> bool:
@@ -234,17 +287,39 @@ def _has_data(kinds: list[str]) -> bool:
     return numbers >= 2 or (timed and (numbers >= 1 or EMPTY in kinds))
 
 
-def _usual(kinds: tuple[str, ...]) -> str:
-    counts = Counter(kind for kind in kinds if kind != EMPTY)
-    return counts.most_common(1)[0][0] if counts else EMPTY
+def _has_data_or_one_number(kinds: list[str]) -> bool:
+    return _has_data(kinds) or (NUMBER in kinds and TEXT not in kinds)
 
 
-def _name(cell: str) -> str:
-    return " ".join(cell.removeprefix("# ").split())
+def _has_time_and_words(kinds: list[str]) -> bool:
+    """A long table may begin with a sensor that is on or off."""
+    return STAMP in kinds and kinds.count(TEXT) >= 2
 
 
-def _trim(cells: list[str] | tuple[str, ...]) -> list[str]:
-    kept = list(cells)
-    while kept and not kept[-1]:
-        kept.pop()
-    return kept
+def _is_words(row: Sampled) -> bool:
+    return TEXT in row.kinds and set(row.kinds) <= {TEXT, EMPTY}
+
+
+def _titles(sample: list[Sampled]) -> list[list[str]]:
+    return [row.cells for row in sample if TEXT in row.kinds]
+
+
+def _names_key(row: Sampled, key: int) -> bool:
+    return any(names_time(cell) or cell.lower() == "year" for cell in row.cells[key : key + 1])
+
+
+def _usual_kinds(rows: list[Sampled]) -> list[str]:
+    """What each column mostly holds, where it is not empty."""
+    columns = itertools.zip_longest(*(row.kinds for row in rows), fillvalue=EMPTY)
+    counts = (Counter(kind for kind in column if kind != EMPTY) for column in columns)
+    return [count.most_common(1)[0][0] if count else EMPTY for count in counts]
+
+
+def _key(rows: list[Sampled]) -> int:
+    """The first column in which most rows have a date or time, or else a number."""
+    columns = list(itertools.zip_longest(*(row.kinds for row in rows), fillvalue=EMPTY))
+    for kinds in (TIMES, (NUMBER,)):
+        for i, column in enumerate(columns):
+            if 2 * sum(kind in kinds for kind in column) > len(rows):
+                return i
+    return 0

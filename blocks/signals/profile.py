@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.blocks.readers.csv_profile import Columns, read_series
+from ppdzd_blocks.blocks.readers.csv_profile import Columns, Request, read_series
 from ppdzd_blocks.model.block import Block, Setup
 from ppdzd_blocks.model.kernels import kernel
 from ppdzd_blocks.model.signals import SignalInfo
@@ -38,6 +38,7 @@ class Profile(Block):
 
     Args:
         times: Increasing, in seconds of the run. Shift them to start the run part-way through.
+            A time that comes twice is a jump, from the first of its rows to the second.
         values: One number for each time, or one row of numbers for each.
         interpolation: "linear", or "hold" to keep each value until the next time. Steps then end
             exactly on the jumps.
@@ -66,10 +67,12 @@ class Profile(Block):
                 f"values has shape {self.values.shape} and there are {self.times.size} times: "
                 "give one number, or one row of numbers, for each time"
             )
-        for i in np.flatnonzero(np.diff(self.times) <= 0)[:1]:
+        steps = np.diff(self.times)
+        around = np.pad(steps, 1)
+        for i in np.flatnonzero((steps < 0) | (steps == 0) & (around[:-2] * around[2:] == 0))[:1]:
             raise DiagramError(
                 f"times[{i + 1}] is {self.times[i + 1]:.10g}, after {self.times[i]:.10g}: times "
-                'must increase. For a jump, use interpolation="hold"'
+                "must increase. Only a jump repeats a time, once, with a row before and after"
             )
         width = self.values.size // self.times.size
         self.names = (names,) if isinstance(names, str) else tuple(map(str, names))
@@ -88,9 +91,12 @@ class Profile(Block):
         time: Columns = None,
         time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None,
         time_format: str | None = None,
+        interval: float | None = None,
         dayfirst: bool | None = None,
         timezone: str | None = None,
+        by: Columns = None,
         sort: bool = False,
+        jumps: bool | None = None,
         decimal: Literal[".", ","] | None = None,
         missing: Sequence[float | str] | None = None,
         interpolation: Interpolation = "linear",
@@ -106,15 +112,21 @@ class Profile(Block):
         Args:
             path: A text file of up to 250 MB.
             column: A heading, a position counted from 0, or a list of them. By default, every
-                column of numbers but the time.
+                column of numbers but the time. In a long table, also the names of sensors.
             time: The column, or the columns from date to time of day, that hold the time.
             time_unit: The unit of a time that is a plain number. By default, the one in its
                 heading, or seconds.
             time_format: The `strptime` layout of the time columns, joined by spaces.
+            interval: The seconds between samples, where rows are numbered or have no time. By
+                default, what the header states.
             dayfirst: Whether 01/02/2024 is in February.
             timezone: The IANA name of the zone of timestamps without an offset. It undoes the
                 jumps of daylight saving time.
+            by: The column of a long table that names each row's sensor, or several. Each sensor
+                becomes a channel. By default it is found; an empty list says that there is none.
             sort: Put the rows in order of time, and average those of equal time.
+            jumps: Whether rows of equal time are the values before and after a jump. They are
+                then not averaged. By default they are where the values show it.
             decimal: The decimal mark, where 1,234 could be either.
             missing: Markers of missing values. Words add to the usual ones (empty, NaN, N/A, ...).
                 Numbers, or an empty list, replace the usual numbers (-999, -7999, -9999, ...).
@@ -125,33 +137,30 @@ class Profile(Block):
                 that settles it.
         """
         _check_choices(interpolation, end)
+        notes: list[str] = []
         try:
-            series = read_series(
-                path,
-                column,
+            asked = Request(
+                column=column,
                 time=time,
                 time_unit=time_unit,
                 time_format=time_format,
+                interval=interval,
                 dayfirst=dayfirst,
                 timezone=timezone,
+                by=by,
                 sort=sort,
+                jumps=jumps,
                 decimal=decimal,
                 missing=missing,
                 hold=interpolation == "hold",
             )
+            times, values, names = read_series(path, asked, notes)
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
-        for note in series.notes:
+        for note in dict.fromkeys(notes):
             warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=2)
-        values = series.values[:, 0] if len(series.names) == 1 else series.values
-        return cls(
-            series.times,
-            values,
-            interpolation=interpolation,
-            end=end,
-            names=series.names,
-            **options,
-        )
+        values = values[:, 0] if len(names) == 1 else values
+        return cls(times, values, interpolation=interpolation, end=end, names=names, **options)
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
         knots, table = self.times, self.values.reshape(self.times.size, -1)
@@ -173,19 +182,23 @@ class Profile(Block):
         }
 
     def timing(self, run: Setup) -> Timing:
-        steps = np.diff(self.times)
+        jumps, counts = np.unique(self.times, return_counts=True)
+        steps, step = np.diff(jumps), math.inf
         if not steps.size:
-            return Timing(step=math.inf)
-        if self.interpolation == "linear":
-            return Timing(step=float(np.median(steps)))
+            return Timing(step=step)
         first, cycle = float(self.times[0]), self._cycle()
-        spacing = snap(float(self.times[-1] - first) / steps.size)
-        grid = first + float(spacing) * np.arange(self.times.size)
-        if np.abs(self.times - grid).max() <= _ROUNDING * spacing:
-            return Timing(step=math.inf, every=((spacing, first),))
+        if self.interpolation == "linear":
+            jumps, step = jumps[counts > 1], float(np.median(steps))
+            if not jumps.size:
+                return Timing(step=step)
+        else:
+            spacing = snap(float(jumps[-1] - first) / steps.size)
+            grid = first + float(spacing) * np.arange(jumps.size)
+            if np.abs(jumps - grid).max() <= _ROUNDING * spacing:
+                return Timing(step=step, every=((spacing, first),))
         if cycle and run.T is None:
-            return Timing(step=math.inf, every=tuple((cycle, t) for t in self.times.tolist()))
-        jumps, T = self.times, math.inf if run.T is None else run.T
+            return Timing(step=step, every=tuple((cycle, t) for t in jumps.tolist()))
+        T = math.inf if run.T is None else run.T
         if cycle:
             laps = range(math.floor(-first / cycle), math.floor((T - first) / cycle) + 1)
             if len(laps) * jumps.size > MAX_JUMPS:
@@ -194,7 +207,7 @@ class Profile(Block):
                     f"T = {T:g}: shorten T, or space the times evenly"
                 )
             jumps = np.add.outer(cycle * np.array(laps), jumps).ravel()
-        return Timing(step=math.inf, at=tuple(jumps[(jumps > 0) & (jumps <= T)].tolist()))
+        return Timing(step=step, at=tuple(jumps[(jumps > 0) & (jumps <= T)].tolist()))
 
     @staticmethod
     @kernel
@@ -220,6 +233,12 @@ class Profile(Block):
         while row < last and now >= knots[row + 1]:
             row += 1
         cursor[0] = row
+        if not held[0]:  # a step that ends or starts on a jump keeps to its own side of it
+            middle = now + (t_mid - t)
+            if row > 0 and knots[row - 1] == knots[row] > middle:
+                row, now = row - 1, knots[row]
+            elif row + 2 <= last and knots[row + 2] == knots[row + 1] < middle:
+                row, now = row + 2, knots[row + 2]
         for i in range(y.size):
             y[i] = table[row * y.size + i]
         if not held[0] and row < last and now > knots[row]:

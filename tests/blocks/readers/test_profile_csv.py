@@ -15,17 +15,6 @@ from ppdzd_blocks.blocks import Profile
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("profiles") / "log.csv"
-
-    def read(text, *arguments, encoding="utf-8", **options):
-        path.write_bytes(text.encode(encoding))
-        return Profile.from_csv(path, *arguments, **options)
-
-    return read
-
-
 def log(*times):
     return "time,p\n" + "".join(f"{time},{i}\n" for i, time in enumerate(times))
 
@@ -264,7 +253,6 @@ def test_a_comma_that_may_group_thousands_must_be_settled(read):
         (log("2024-01-01 00:00Z", "2024-01-01 01:00"), {}, "row 3: .*timezone="),
         (log("2024-01-01 00:00"), {"timezone": "Berlin"}, "IANA"),
         (log("02/01/2024", "01/02/2024"), {"sort": True}, "row 3: .*ambiguous"),
-        (log("2024-01-01 10:00-10:15", "2024-01-01 10:15-10:30"), {}, "row 2: .*interval"),
         ("Zeit (Std),p\n0,1\n1,2\n", {}, "row 2: .*time_unit="),
         ("t,p\n" + "1" * 1_000_001, {}, "row 2 is over the limit"),
         (log(43387, 43387.01), {}, "row 2: .*time_unit='d'"),

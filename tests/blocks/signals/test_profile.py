@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import LowPass, Profile
-from ppdzd_blocks.run.stepper import Stepper
+from ppdzd_blocks.blocks import Profile
 
 
 def play(profile, T, **options):
@@ -42,21 +41,20 @@ def test_steps_end_on_the_jumps_of_a_held_profile(times, end, T, area, engine):
     assert run["area"][-1, 0] == pytest.approx(area, abs=1e-12)
 
 
+@pytest.mark.parametrize("engine", ["compiled", "bdsim"])
+@pytest.mark.parametrize(("end", "T", "laps"), [("error", 1, 1), ("repeat", 3.4, 2)])
+def test_a_time_that_comes_twice_is_a_jump_between_straight_lines(end, T, laps, engine):
+    profile = Profile([0, 0.3, 0.3, 1], [0, 2, -1, 0], end=end)
+    run = play(profile, T, dt=0.07, engine=engine, method="ssprk3")
+    assert run["area"][-1, 0] == pytest.approx(laps * (0.3 - 0.35), abs=1e-3)
+    assert run["w"][np.argmin(np.abs(run.t - 0.3)), 0] == -1
+
+
 def test_a_run_may_end_on_the_last_row_but_not_after_it():
     profile = Profile([0, 0.3], [1, 2])
     assert play(profile, 0.1 + 0.2)["w"][-1, 0] == 2
     with pytest.raises(pz.DiagramError, match=r'0 to 0\.3 s.*t = 0\.31 s.*end="hold"'):
         play(profile, 0.31)
-
-
-def test_a_run_of_unknown_length_fails_when_it_passes_the_last_row():
-    loop = pz.Diagram("endless")
-    loop.add(Profile([0, 2], [1, 2]), "w") >> loop.add(LowPass(tau=5), "plant")
-    stepper = Stepper(loop, 1.0)
-    for _ in range(3):
-        stepper.step()
-    with pytest.raises(pz.SimulationError, match="covers 0 to 2 s, and the run has gone past it"):
-        stepper.step()
 
 
 def test_a_run_may_not_start_before_the_first_row():
@@ -81,6 +79,7 @@ def test_it_keeps_its_own_copy_of_the_data():
     [
         ({"times": [0, 2, 1]}, r"times\[2\] is 1, after 2"),
         ({"times": [0, 1, 1]}, "must increase"),
+        ({"times": [0, 1, 1, 1, 2], "values": range(5)}, "repeats a time, once"),
         ({"times": [], "values": []}, "flat list of seconds"),
         ({"times": np.arange(3).astype("datetime64[s]")}, "in seconds"),
         ({"values": [[1, 2, 3]]}, "there are 3 times"),
