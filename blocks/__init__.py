@@ -8,6 +8,8 @@ from ppdzd_blocks.blocks.control.integrators import ProjectionIntegrator, Tangen
 from ppdzd_blocks.blocks.control.limits import Limits
 from ppdzd_blocks.blocks.control.pid import PID
 from ppdzd_blocks.blocks.plants.dynamic_plant import DynamicPlant
+from ppdzd_blocks.blocks.plants.field.modbus import ModbusPlant, Register
+from ppdzd_blocks.blocks.plants.field.opcua import OpcUaPlant
 from ppdzd_blocks.blocks.plants.fmu.plant import FMUPlant
 from ppdzd_blocks.blocks.plants.grid import power_flow as power_flow  # released scripts use it
 from ppdzd_blocks.blocks.plants.grid.feeder import Feeder
@@ -57,10 +59,12 @@ __all__ = [
     "Lookup",
     "LowPass",
     "MinMax",
+    "ModbusPlant",
     "MovingAverage",
     "MultiplicativeNoise",
     "Multiply",
     "Noise",
+    "OpcUaPlant",
     "PandapowerPlant",
     "Plant",
     "Polytope",
@@ -69,6 +73,7 @@ __all__ = [
     "ProjectionIntegrator",
     "Quantizer",
     "RateLimiter",
+    "Register",
     "Relay",
     "SampleHold",
     "Scope",

@@ -57,10 +57,12 @@ def now():
 def test_every_promised_call_still_works(now):
     assert sorted(PROMISED.keys() - now.keys()) == []
     for name, promised in PROMISED.items():
+        # An argument that was required may have gained a default.
+        offered = [a.partition("=")[0] if a.partition("=")[0] in promised else a for a in now[name]]
         first = by_position(promised)
-        assert by_position(now[name])[: len(first)] == first, name
-        assert {*promised} - {"*"} <= {*now[name]}, name
-        required = [a for a in now[name] if "=" not in a and not a.startswith("*")]
+        assert by_position(offered)[: len(first)] == first, name
+        assert {*promised} - {"*"} <= {*offered}, name
+        required = [a for a in offered if "=" not in a and not a.startswith("*")]
         assert {*required} <= {*promised}, name
 
 

@@ -1,0 +1,1 @@
+"""Real equipment as a plant, over Modbus and OPC UA."""
