@@ -275,7 +275,7 @@ class SystemPlant(_ModelPlantBlock):
     def setup(self, run: Setup) -> Mapping[str, Any]:
         model = self._model
         self._watch = SamplingWatch(self.n)
-        self._rates = rates(lambda s, x, w, own: model.next(self._t, s, np.concatenate([x, w])))
+        self._rates = rates(lambda s, x, w, own: model.next(own[0], s, np.concatenate([x, w])))
         arrays = self._scratch() | rate_arrays(self.state0, watched=self.time_constant is None)
         if model.dt:
             return arrays | {"held": np.zeros(model.inputs), "tick": 0}
@@ -323,7 +323,7 @@ class SystemPlant(_ModelPlantBlock):
         got: Array,
         d_state: Array,
     ) -> int:
-        self._t = t
+        own[0] = t
         return self._rates(dt, state, x, w, own, rate, trail, work, got, d_state)
 
     def _sampled(

@@ -210,7 +210,7 @@ class Netlist:
         try:
             is_open = name in self.inputs.values()
             form = OpenPort(block, (block, 1) in self._drivers) if is_open else lower(block)
-            vars(form)["_running"] = True
+            form._running = True
             self.nodes[name] = Node(name, block, form, gate=self._gate_of(name))
         except DiagramError as error:
             self.problems.append(f"cannot run {name} ({type(block).__name__}): {error}")

@@ -14,7 +14,6 @@ import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Box, Delay, LowPass, Plant, Profile, SineProbe, SquareProbe
 from ppdzd_blocks.diagrams import Gains, centralized
 from ppdzd_blocks.run import pacing
-from ppdzd_blocks.run.simulation import Simulation
 
 PARTS = (pz.Result.__getitem__, pz.Result.low, pz.Result.high, pz.Result.means)
 
@@ -69,7 +68,7 @@ def with_device(**options):
 
 def test_it_goes_on_from_its_states_after_a_change():
     d = lag()
-    with Simulation(d, dt=0.001) as sim:
+    with pz.Simulation(d, dt=0.001) as sim:
         assert (sim.t, sim["y"].tolist()) == (0, [0])
         sim.advance(2)
         sim.set("level", value=3.0)
@@ -90,7 +89,7 @@ def test_it_goes_on_from_its_states_after_a_change():
 def test_pieces_call_the_plant_just_as_the_whole_run_does(method):
     whole, pieces = [], []
     run = pz.simulate(optimising(whole), 2, method=method)
-    sim = Simulation(optimising(pieces), method=method)
+    sim = pz.Simulation(optimising(pieces), method=method)
     for seconds in (0.1, 0.2, 0, 0.005, 0.695, 1):
         sim.advance(seconds)
         sim["x_hat"], sim.result()
@@ -99,14 +98,14 @@ def test_pieces_call_the_plant_just_as_the_whole_run_does(method):
 
 
 def test_with_more_steps_than_points_it_has_the_rows_of_simulate():
-    sim = Simulation(lag(), dt=0.001, points=1000)
+    sim = pz.Simulation(lag(), dt=0.001, points=1000)
     for seconds in (0.3, 0.4, 4.3):
         sim.advance(seconds)
     assert_same(sim.result(), pz.simulate(lag(), 5, dt=0.001, points=1000), PARTS[:3])
 
 
 def test_a_piece_that_ends_between_steps_adds_one():
-    sim = Simulation(lag(), dt=0.25, points="all")
+    sim = pz.Simulation(lag(), dt=0.25, points="all")
     for seconds in (0.5, 0.1, 0.4):
         sim.advance(seconds)
     assert sim.result().t.tolist() == [0, 0.25, 0.5, 0.6, 0.75, 1]
@@ -115,7 +114,7 @@ def test_a_piece_that_ends_between_steps_adds_one():
 def test_a_delay_makes_room_for_pieces_shorter_than_its_steps():
     d = pz.Diagram()
     d.TIME() >> d.add(Delay(0.5), "late")
-    sim = Simulation(d, dt=0.25)
+    sim = pz.Simulation(d, dt=0.25)
     for _ in range(100):
         sim.advance(0.01)
     assert sim["late"] == pytest.approx(0.5, abs=0.13)
@@ -124,7 +123,7 @@ def test_a_delay_makes_room_for_pieces_shorter_than_its_steps():
 def test_memory_is_flat_and_no_step_is_lost_from_the_rows():
     d = pz.Diagram()
     d.signals(wave=d.add(SineProbe([3], 1)).dither, time=d.TIME())
-    sim = Simulation(d, dt=0.001, points=100)
+    sim = pz.Simulation(d, dt=0.001, points=100)
     sim.advance(100)
     tracemalloc.start()
     try:
@@ -141,7 +140,7 @@ def test_memory_is_flat_and_no_step_is_lost_from_the_rows():
 def test_until_stops_at_the_first_step_above_zero():
     d = lag()
     d.signals(passed=d["y"] - d.CONSTANT(0.5))
-    sim = Simulation(d, dt=0.001, record=["y"])
+    sim = pz.Simulation(d, dt=0.001, record=["y"])
     sim.advance(math.inf, until="passed")
     assert sim.t == math.ceil(math.log(0.5) / math.log(0.999)) / 1000
     sim.advance(1 - sim.t)
@@ -170,7 +169,7 @@ def test_a_change_at_a_tick_is_sampled_as_a_step_would_be():
         )
         return d
 
-    sim = Simulation(held(lambda d: d.CONSTANT(0.0)), dt=0.1)
+    sim = pz.Simulation(held(lambda d: d.CONSTANT(0.0)), dt=0.1)
     sim.advance(1)
     sim.set("level", value=1.0)
     sim.advance(2)
@@ -178,7 +177,7 @@ def test_a_change_at_a_tick_is_sampled_as_a_step_would_be():
 
 
 def test_set_compiles_nothing():
-    sim = Simulation(optimising([]))
+    sim = pz.Simulation(optimising([]))
     sim.advance(0.1)
     with event.install_recorder("numba:run_pass") as passes:
         sim.set("probe", amplitude=0.01)
@@ -191,7 +190,7 @@ def test_set_compiles_nothing():
 @pytest.mark.parametrize("path", ["x", "x_hat"])
 def test_no_input_leaves_a_set_that_has_narrowed(path):
     seen = []
-    sim = Simulation(optimising(seen))
+    sim = pz.Simulation(optimising(seen))
     sim.advance(1)
     assert np.max(seen) > 0.7
     seen.clear()
@@ -215,7 +214,7 @@ def test_no_input_leaves_a_set_that_has_narrowed(path):
 def test_a_refused_change_leaves_the_run_as_it_was(path, arguments, message):
     d, _ = with_device()
     d["y"] >> d.add(Delay(0.5), "late")
-    sim = Simulation(d, dt=0.01)
+    sim = pz.Simulation(d, dt=0.01)
     sim.advance(1)
     with pytest.raises(pz.DiagramError, match=message):
         sim.set(path, **arguments)
@@ -226,7 +225,7 @@ def test_a_refused_change_leaves_the_run_as_it_was(path, arguments, message):
 @pytest.mark.parametrize("ending", ["close", "failure", "forgotten"])
 def test_a_block_lives_through_changes_and_is_torn_down_once(ending):
     d, log = with_device(limit=1.5)
-    sim = Simulation(d, dt=0.5)
+    sim = pz.Simulation(d, dt=0.5)
     sim.advance(1)
     sim.set("level", value=2)
     sim.advance(0.5)
@@ -246,11 +245,11 @@ def test_data_that_runs_out_fails_a_run_of_unknown_length_and_refuses_a_known_on
     d = pz.Diagram()
     d.add(Profile([0, 2], [1, 2]), "w")
     with pytest.raises(pz.DiagramError, match="covers 0 to 2 s"):
-        Simulation(d, T=3)
+        pz.Simulation(d, T=3)
     with pytest.raises(pz.SimulationError, match="covers 0 to 2 s, and the run has gone past it"):
-        Simulation(d, dt=1).advance(3)
+        pz.Simulation(d, dt=1).advance(3)
     with pytest.raises(pz.DiagramError, match="at most 2 s"):
-        Simulation(d, T=2).advance(3)
+        pz.Simulation(d, T=2).advance(3)
 
 
 @pytest.fixture
@@ -264,7 +263,7 @@ def wall(monkeypatch):
 
 def test_real_time_does_not_drift_within_an_advance_or_between_them(wall):
     stamps = []
-    sim = Simulation(lag(lambda x: stamps.append(wall[0] - 100) or 0.0), dt=0.1)
+    sim = pz.Simulation(lag(lambda x: stamps.append(wall[0] - 100) or 0.0), dt=0.1)
     for _ in range(20):
         sim.advance(1, realtime=2)
     late = np.array(stamps) - np.arange(201) * 0.05
@@ -280,7 +279,7 @@ def test_overruns_are_reported_and_made_up_for(wall):
         wall[0] += 0.35 * (x[0] == 0)
         return 0.0
 
-    sim = Simulation(lag(stalls_once), dt=0.1)
+    sim = pz.Simulation(lag(stalls_once), dt=0.1)
     with pytest.warns(RuntimeWarning, match=r"by up to 0\.25 s, and 2 steps overran"):
         sim.advance(2, realtime=1)
     assert wall[0] == pytest.approx(102, abs=0.01)
@@ -290,7 +289,7 @@ def test_overruns_are_reported_and_made_up_for(wall):
 @pytest.mark.filterwarnings("ignore:the run fell behind")
 def test_blocks_learn_the_pace_and_the_run_takes_its_time():
     d, log = with_device()
-    with Simulation(d, dt=0.1) as sim:
+    with pz.Simulation(d, dt=0.1) as sim:
         began = time.monotonic()
         sim.advance(1, realtime=20)
         assert time.monotonic() - began >= 0.05
@@ -305,7 +304,7 @@ def test_ctrl_c_keeps_the_run_and_it_can_go_on(wall):
             raise KeyboardInterrupt
         return 0.0
 
-    sim = Simulation(lag(interrupted), dt=0.125)
+    sim = pz.Simulation(lag(interrupted), dt=0.125)
     with pytest.raises(pz.Interrupted, match=r"t = 0\.625") as caught:
         sim.advance(math.inf, realtime=1)
     assert not caught.value.partial.metadata["complete"]
@@ -314,7 +313,7 @@ def test_ctrl_c_keeps_the_run_and_it_can_go_on(wall):
 
 
 def test_a_scope_follows_the_run():
-    sim = Simulation(lag(), dt=0.01)
+    sim = pz.Simulation(lag(), dt=0.01)
     figure = sim.scope("y", "level")
     for end in (1, 2):
         sim.advance(1)
@@ -336,7 +335,7 @@ def test_a_scope_follows_the_run():
     ],
 )
 def test_a_bad_advance_is_refused_and_the_run_stays_open(arguments, message):
-    sim = Simulation(lag(), dt=0.1)
+    sim = pz.Simulation(lag(), dt=0.1)
     with pytest.raises(pz.DiagramError, match=message):
         sim.advance(**arguments)
     sim.advance(1)
