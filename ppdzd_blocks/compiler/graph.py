@@ -52,7 +52,6 @@ def with_ports(diagram: Diagram) -> nx.MultiDiGraph:
     for path, block in diagram._subsystems.items():
         place, recipe = diagram._places[path], block.made_by
         is_plain = recipe.kind.__name__ == "Diagram" and recipe.is_ours
-        arguments = {} if is_plain else recipe.arguments
         graph.graph["subsystems"][path] = {
             "block": block,
             "kind": "Subsystem" if is_plain else recipe.kind.__name__,
@@ -64,7 +63,7 @@ def with_ports(diagram: Diagram) -> nx.MultiDiGraph:
             ),
             "group": place.group,
             "subsystem": place.home or None,
-            "parameters": {name: _plain(value, 0) for name, value in arguments.items()},
+            "parameters": {} if is_plain else parameters(diagram._blank(recipe, None)),
         }
     return graph
 

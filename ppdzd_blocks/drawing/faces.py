@@ -15,6 +15,7 @@ from ppdzd_blocks.model.ports import Gate, Port
 
 Curve = tuple[tuple[float, float], ...]
 FORMULA_SIZE = 10.0
+_MOST_TERMS = 6  # of a polynomial. A longer one would take a third of the page
 
 _FORMULAS = {
     "Abs": "|u|",
@@ -54,6 +55,7 @@ _WAVES: dict[str, Any] = {
     "square": [(0, 0.5), (0, 1), (0.5, 1), (0.5, 0), (1, 0), (1, 0.5)],
     "triangle": [(0, 0.5), (0.25, 1), (0.75, 0), (1, 0.5)],
 }
+_TRANSFER = r"\\d?frac|G\(|\\mathrm\{PID"
 _BARS = {"Stack", "Mux", "DeMux"}
 _TAPS = {"Select", "Index", "Slice1"}
 
@@ -65,6 +67,7 @@ class Look:
     shape: str
     face: Text | Curve | None = None
     signs: str = ""  # one per input
+    is_generic: bool = False  # a gain whose face is a symbol, as its value is no single number
 
 
 def look(node: dict[str, Any]) -> Look:
@@ -94,8 +97,15 @@ def look(node: dict[str, Any]) -> Look:
         adds_up = (
             np.ndim(block.K) == 2 and len(block.K) == 1 < np.size(block.K) and np.all(block.K == 1)
         )
-        return Look("gain", _formula(r"\Sigma" if adds_up else _value(block.K, "K"), 9))
+        value = _value(block.K, "K")
+        return Look("gain", _formula(r"\Sigma" if adds_up else value, 9), is_generic=value == "K")
     return Look("box", _stock_face(block, kind))
+
+
+def is_operator(look: Look) -> bool:
+    """Whether it is a gain or a transfer function, which textbooks name with a capital."""
+    is_fraction = isinstance(look.face, Text) and re.match(_TRANSFER, look.face.plain)
+    return look.shape == "gain" or bool(is_fraction)
 
 
 def common(looks: list[Look]) -> Look:
@@ -152,7 +162,7 @@ def _stock_face(block: Any, kind: str) -> Text | Curve | None:
     if kind in ("LTI_SISO", "LTI_SISO_S"):
         s = "s" if kind == "LTI_SISO" else "z"
         num, den = getattr(block, "num", None), getattr(block, "den", None)
-        if num is None or den is None or max(np.size(num), np.size(den)) > 4:
+        if num is None or den is None or max(np.size(num), np.size(den)) > _MOST_TERMS:
             return _formula(f"G({s})")
         return _formula(rf"\frac{{{_polynomial(num, s)}}}{{{_polynomial(den, s)}}}")
     if kind == "WaveForm" and block.wave in _WAVES:

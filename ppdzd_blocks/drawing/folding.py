@@ -18,15 +18,15 @@ from typing import Any
 
 import networkx as nx
 
-from ppdzd_blocks.drawing.outline import Choice, Outline
+from ppdzd_blocks.drawing.nesting import Choice, Nesting
 from ppdzd_blocks.model.ports import Gate, Port
 
 End = tuple[str, str]  # a node and one of its ports
 TERMINALS = ("Input", "Output")  # the kinds of the nodes at the edge of what is drawn
 
 
-def fold(outline: Outline, choice: Choice) -> nx.MultiDiGraph:
-    return _Folding(outline, choice).view
+def fold(nesting: Nesting, choice: Choice) -> nx.MultiDiGraph:
+    return _Folding(nesting, choice).view
 
 
 def local(name: str, scope: tuple[str, ...]) -> str:
@@ -36,16 +36,16 @@ def local(name: str, scope: tuple[str, ...]) -> str:
 
 
 class _Folding:
-    def __init__(self, outline: Outline, choice: Choice) -> None:
-        self.outline, self.choice, self.graph = outline, choice, outline.graph
+    def __init__(self, nesting: Nesting, choice: Choice) -> None:
+        self.nesting, self.choice, self.graph = nesting, choice, nesting.graph
         self.view = nx.MultiDiGraph(name=choice.root or self.graph.graph["name"], frames={})
         orders = (order for _, order in self.graph.nodes(data="order"))
         self.view.graph["ordered"] = not self.graph or any(k is not None for k in orders)
-        self.unframed = (None, *outline.outwards(choice.root))
+        self.unframed = (None, *nesting.outwards(choice.root))
         self.closed = {  # for each block that is folded away, the outermost closed box
             name: box
             for name in choice.blocks
-            for box in outline.around[name]
+            for box in nesting.around[name]
             if box not in choice.opened
         }
         self.feeds: dict[str, End] = {}  # what drives each port: its wire, or else its default
@@ -97,7 +97,7 @@ class _Folding:
 
     def _signal(self, end: End) -> str | None:
         """Of an output's names, the latest of those that lead into the fewest boxes."""
-        boxes = self.outline.around[end[0]]
+        boxes = self.nesting.around[end[0]]
         names = self.names.get(end, [])[::-1]
         return min(names, key=lambda n: sum(n.startswith(f"{b}.") for b in boxes), default=None)
 
@@ -116,7 +116,7 @@ class _Folding:
         self.view.add_node(key, **(blank | attributes | placed))
 
     def _add_node(self, name: str) -> None:
-        node, scope = self.graph.nodes[name], self.outline.around[name]
+        node, scope = self.graph.nodes[name], self.nesting.around[name]
         if name in self.closed:
             if self._key(name) not in self.view:
                 self._add_box(self._key(name), self.closed[name])
@@ -135,13 +135,13 @@ class _Folding:
         self._place(name, scope, **own)
 
     def _add_box(self, key: str, box: str) -> None:
-        nodes, members = self.graph.nodes, self.outline.members[box]
+        nodes, members = self.graph.nodes, self.nesting.members[box]
         own = dict(self.graph.graph["subsystems"].get(box, {"kind": "Group"}))
         last = [n for n in members if nodes[n]["subsystem"] == box and self._side(n) == "out"]
         orders = [nodes[name]["order"] for name in last or members]
         own["order"] = max((k for k in orders if k is not None), default=None)
         own["role"] = "plant" * any(nodes[name]["role"] == "plant" for name in members)
-        self._place(key, self.outline.outwards(box)[1:], **own, path=box)
+        self._place(key, self.nesting.outwards(box)[1:], **own, path=box)
         self.view.nodes[key]["contents"] = self._contents(box)
         for name in members:
             if name in last:
@@ -150,7 +150,7 @@ class _Folding:
                 self.view.nodes[key]["optional"] += (name.split(".")[-1],)
 
     def _contents(self, box: str) -> Hashable:
-        number = {name: k for k, name in enumerate(self.outline.members[box])}
+        number = {name: k for k, name in enumerate(self.nesting.members[box])}
         blocks = tuple(
             (self.graph.nodes[n]["kind"], self.graph.nodes[n]["named"] and local(n, (box,)))
             for n in number
@@ -171,7 +171,7 @@ class _Folding:
 
     def _word(self, end: End) -> str:
         """The shortest name for an output."""
-        node, scope = self.graph.nodes[end[0]], self.outline.around[end[0]]
+        node, scope = self.graph.nodes[end[0]], self.nesting.around[end[0]]
         if self._side(end[0]):
             return end[0].split(".")[-1]
         unnamed = end[1] if len(node["outputs"]) > 1 else node["kind"].lower()
@@ -206,7 +206,7 @@ class _Folding:
         key = f"{kind} {end}"
         if key not in self.view:
             ports = {"outputs": ("y",)} if kind == "Input" else {"inputs": ("u",)}
-            scope, path = self.outline.outwards(self.choice.root), self._word(end)
+            scope, path = self.nesting.outwards(self.choice.root), self._word(end)
             self._place(key, scope, kind=kind, path=path, pins={"y": self._pin(end)}, **ports)
         return key
 

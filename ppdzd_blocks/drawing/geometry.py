@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from ppdzd_blocks.drawing.lettering import Text
-from ppdzd_blocks.drawing.sketch import Group, Net, Part
+from ppdzd_blocks.drawing.sketch import MARK_SIZE, Group, Net, Part
 
 Point = tuple[float, float]
+PAGE = 510.0  # 18 cm: both columns of a journal
+SMALLEST_TEXT = 7.0  # what journals ask of lettering in a figure
+WIDEST = PAGE * MARK_SIZE / SMALLEST_TEXT  # the widest drawing that may be shrunk to the page
 
 
 @dataclass(frozen=True)
@@ -66,3 +69,12 @@ class Geometry:
     wires: list[Wire] = field(default_factory=list)
     labels: list[Label] = field(default_factory=list)
     frames: list[tuple[Group, Rectangle]] = field(default_factory=list)
+
+    @property
+    def fits(self) -> bool:
+        return self.width <= WIDEST
+
+    @property
+    def scale(self) -> float:
+        """The factor by which it is shrunk to the page. One that does not fit keeps its size."""
+        return min(1.0, PAGE / self.width) if self.fits else 1.0

@@ -27,9 +27,10 @@ _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: 
 
 def svg(geometry: Geometry) -> str:
     width, height = _numbers([geometry.width]), _numbers([geometry.height])
+    printed = _numbers(geometry.scale * side for side in (geometry.width, geometry.height)).split()
     lines = [
         f'<svg xmlns="http://www.w3.org/2000/svg" xmlns:xlink="http://www.w3.org/1999/xlink" '
-        f'width="{width}pt" height="{height}pt" '
+        f'width="{printed[0]}pt" height="{printed[1]}pt" '
         f'viewBox="0 0 {width} {height}" font-family="{_FONTS}" role="img">',
         f"<title>{_xml(geometry.name)}</title>",
         f'<rect width="{width}" height="{height}" fill="#ffffff"/>',
@@ -113,16 +114,18 @@ def rendered(geometry: Geometry, format: str) -> bytes:
     settings: Any = {k: v for k, v in matplotlib.rcParamsDefault.items() if "backend" not in k}
     settings |= {"pdf.fonttype": 42, "path.snap": False, "path.simplify": False}
     settings |= {"text.hinting": "no_hinting", "interactive": matplotlib.is_interactive()}
-    width, height = geometry.width / 72, geometry.height / 72
+    scale = geometry.scale
+    width, height = scale * geometry.width / 72, scale * geometry.height / 72
     dpi = min(_DPI, math.sqrt(_MOST_PIXELS / width / height), _LONGEST_SIDE / max(width, height))
     with matplotlib.rc_context(settings):
         figure = Figure((width, height))
-        page = Affine2D().scale(1 / 72, -1 / 72).translate(0, height) + figure.dpi_scale_trans
+        inches = Affine2D().scale(scale / 72, -scale / 72).translate(0, height)
+        page = inches + figure.dpi_scale_trans
         strokes = [(_path(s), s.fill, s.stroke, s.weight) for s in shapes(geometry)]
         for label in geometry.labels:
             text, colour = label.text, TEXT_COLOURS.get(label.role, INK)
             if text.formula is None:
-                _write(figure, page, label, colour)
+                _write(figure, page, label, colour, scale)
             else:
                 place = Affine2D().scale(text.size, -text.size).translate(label.x, label.y)
                 strokes.append(
@@ -134,7 +137,7 @@ def rendered(geometry: Geometry, format: str) -> bytes:
                     [path for path, *_ in strokes],
                     facecolors=[fill or "none" for _, fill, _, _ in strokes],
                     edgecolors=[stroke or "none" for _, _, stroke, _ in strokes],
-                    linewidths=[weight for *_, weight in strokes],
+                    linewidths=[scale * weight for *_, weight in strokes],
                     joinstyle="miter",
                     transform=page,
                 )
@@ -157,7 +160,7 @@ def _path(shape: Shape) -> Path:
     return Path(shape.points)
 
 
-def _write(figure: Any, page: Any, label: Label, colour: str) -> None:
+def _write(figure: Any, page: Any, label: Label, colour: str, scale: float) -> None:
     from matplotlib.font_manager import FontProperties, get_font
 
     x = label.x
@@ -168,6 +171,6 @@ def _write(figure: Any, page: Any, label: Label, colour: str) -> None:
                 "drawn as empty boxes: install a font that does, or export to SVG",
                 stacklevel=2,
             )
-        font = FontProperties(fname=file, size=label.text.size)
+        font = FontProperties(fname=file, size=scale * label.text.size)
         figure.text(x, label.y, letters, font=font, color=colour, parse_math=False, transform=page)
         x += width * label.text.size

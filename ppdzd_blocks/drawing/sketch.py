@@ -177,7 +177,8 @@ def _add_nets(result: Sketch, graph: nx.MultiDiGraph, pile: Pile, index: dict[st
         if signal is not None and not (part.is_pile and len(names) > 1):
             signal = local(signal, node["scope"])
             text = label(signal, SIGNAL_SIZE, subscript)
-            if signal == own_name and (part.is_closed or part.look.shape == "port"):
+            is_operator = signal[:1].isupper() and faces.is_operator(part.look)
+            if signal == own_name and (part.is_closed or part.look.shape == "port" or is_operator):
                 text = None
             elif signal == own_name and text.formula is not None:
                 name_is_on_wire = True
@@ -231,8 +232,15 @@ def _caption(part: Part, graph: nx.MultiDiGraph, pile: Pile, name_is_on_wire: bo
         part.look = Look("box", Text(face, 9), part.look.signs)
     if part.look.shape == "port" or (part.look.shape == "tap" and part.is_pile):
         caption = caption * (part.is_pile and part.look.shape == "port")
-    if name_is_on_wire and part.look.shape != "box":
+    if name_is_on_wire and (part.look.shape != "box" or part.kind.startswith("LTI_")):
         caption = ""
+    symbol = label(caption, 9)
+    if symbol.formula and not part.is_closed:
+        if part.look.is_generic:
+            part.look = replace(part.look, face=symbol)
+        else:
+            part.caption = (symbol,)
+        return
     # A class name may take two lines. A user's name stays in one piece, so that it can be found.
     lines = [caption] if caption else []
     room = max(part.look.face.width + 24 if isinstance(part.look.face, Text) else 0, 52)

@@ -108,3 +108,8 @@ def faults(drawn):
     if not all(holds(page, box) for box in everything):
         found.append("something is off the page")
     return found
+
+
+def smallest_text_at_18_cm(drawn):
+    """In points, once the drawing is shrunk to a page, if it has to be."""
+    return min(label.text.size for label in drawn.labels) * min(1, 18 / 2.54 * 72 / drawn.width)

@@ -16,6 +16,7 @@ from matplotlib.image import imread
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import LowPass
 from ppdzd_blocks.drawing import output
+from ppdzd_blocks.drawing.arranging import fitting
 
 SUFFIXES = ["svg", "pdf", "png", "dot", "mmd"]
 NAMES = ['a<b> & "c"', "$x^2$ 'q' \\N", "Δp für Ж", "&amp; #35; *b* `t`"]
@@ -137,7 +138,7 @@ def test_an_unknown_suffix_is_refused(tmp_path):
 
 
 def test_a_picture_of_too_many_blocks_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(output, "_MOST_PARTS", 2)
+    monkeypatch.setattr(fitting, "_MOST_PARTS", 2)
     with pytest.raises(ValueError, match=r"3 blocks.*limit is 2.*\.dot"):
         chain().export(tmp_path / "loop.svg")
     assert exported(chain(), tmp_path, "dot")

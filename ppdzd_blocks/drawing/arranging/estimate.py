@@ -8,17 +8,17 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from ppdzd_blocks.drawing.arranging.flow import Flow
+from ppdzd_blocks.drawing.geometry import PAGE, WIDEST
 from ppdzd_blocks.drawing.sketch import Part
 
 # Costs are in units of about a third of the wire between neighbouring columns.
 BEND, CROSSING, SIDE_ENTRY = 7.0, 16.0, 3.0
-_PAGE = 510.0  # points: 18 cm, two columns of a journal
-WIDEST = 1.15 * _PAGE  # shrunk to the page, the smallest lettering is then 7 points
 
 
 def too_wide(width: Any) -> Any:
     """The cost of having to shrink to the page: steep once the lettering gets small."""
-    return 0.12 * np.maximum(width - _PAGE, 0) + 0.5 * np.maximum(width - WIDEST, 0)
+    return 0.12 * np.maximum(width - PAGE, 0) + 0.5 * np.maximum(width - WIDEST, 0)
 
 
 def exit_toll(part: Part) -> float:
@@ -29,30 +29,24 @@ def exit_toll(part: Part) -> float:
     return 1.0 if part.is_hub else 1.5 * BEND if is_link else SIDE_ENTRY
 
 
-def without_feedback(graph: nx.DiGraph) -> nx.DiGraph:
-    """Cut the loops: after each plant, else where a search from the sources comes full circle."""
-    cut = graph.copy()
-    for plant in [v for v, plant in graph.nodes(data="plant") if plant]:
-        upstream = nx.ancestors(cut, plant)
-        cut.remove_edges_from([(plant, v) for v in graph.successors(plant) if v in upstream])
-    cut.add_edges_from([(-1, v) for v in sorted(cut, key=lambda v: cut.in_degree(v) > 0)])
-    finished = {v: k for k, v in enumerate(nx.dfs_postorder_nodes(cut, -1))}
-    cut.remove_node(-1)
-    cut.remove_edges_from([(u, v) for u, v in cut.edges if finished[u] < finished[v]])
-    return cut
-
-
 class Estimate:
     """The likely cost of many arrangements at once. A state is (column, row, facing) by part."""
 
-    def __init__(self, graph: nx.DiGraph, forward: list[int]) -> None:
+    def __init__(self, graph: nx.DiGraph, flow: Flow) -> None:
+        forward = flow.forward
         self.a, self.b = np.array(graph.edges).T
         shapes = [shape for _, shape in graph.nodes(data="shape")]
         main = [u in forward and v in forward for u, v in graph.edges]
         self.weight = np.array([w for _, _, w in graph.edges(data="weight")], dtype=np.float32)
         self.free = np.array([graph.nodes[u]["hub"] for u in self.a])[:, None]
-        cut = without_feedback(graph)
-        onward = [cut.has_edge(u, v) for u, v in graph.edges]
+        onward = [flow.onward.has_edge(u, v) for u, v in graph.edges]
+        links = {pair for path in flow.paths for pair in itertools.pairwise(path)}
+        self.in_path = np.array([edge in links for edge in graph.edges])[:, None]
+        self.rightward = self.in_path | [[edge in flow.drives] for edge in graph.edges]
+        self.is_strict = bool(links)
+        # Off the forward path, a wire may come straight down into a sum.
+        self.least = np.where(self.in_path | (not self.is_strict), 1, 0)
+        self.high, self.low = np.array(flow.above, dtype=int).reshape(-1, 2).T
         self.onward = (np.array(main) & onward)[:, None]
         self.weight *= np.where(self.onward[:, 0], 1.6, 1)
         aside = [not graph.out_degree(v) and v not in forward for v in self.b]  # such as a scope
@@ -79,6 +73,7 @@ class Estimate:
         self.apart = [(g, h) for (g, one), (h, other) in pairs if not (one & other).any()]
         loops = [c for c in nx.strongly_connected_components(graph) if len(c) > 1]
         self.inner = sorted(set().union(*loops))
+        self.returning = [v for v in self.inner if v not in forward]
         after = set().union(*(nx.descendants(graph, min(loop)) for loop in loops))
         self.ends = sorted(after - set(self.inner))  # what only watches a loop
         feeders = ([f[k] for k in sorted(f)] for _, f in graph.nodes(data="feeders"))
@@ -128,8 +123,8 @@ class Estimate:
         cost += CROSSING / 2 * (splits & splits.transpose(1, 0, 2)).sum((0, 1), dtype=np.int16)
 
         # The main path runs rightwards and signals circulate clockwise, so feedback returns below.
-        against = 8 * (turn & ~self.free & (dy * out < 0)) + 12 * (self.onward & (dx < 1))
-        against += 6 * (self.onward & ~level)
+        against = 8 * (turn & ~self.free & (dy * out < 0)) + 12 * (self.onward & (dx < self.least))
+        against += 6 * (self.onward & ~level) * (self.in_path | (not self.is_strict))
         against += 11 * ~(ahead | turn | self.free | drop)
         taste = (self.weight[:, None] * against).sum(0)
 
@@ -149,12 +144,17 @@ class Estimate:
             faults += share_rows & (p[0] <= q[1]) & (q[0] <= p[1])
             taste += 4 * share_rows
         faults += (facing[self.forward] < 0).sum(0)
+        faults += (self.rightward & (dx < 1)).sum(0)
+        taste += 30 * (self.in_path & ~level).sum(0) + 30 * (row[self.high] >= row[self.low]).sum(0)
 
         mirrored = facing < 0
         taste += 1.5 * mirrored.sum(0) + 14 * (mirrored & (row == row[self.anchor])).sum(0)
         taste += 6 * (row[self.upper] > row[self.lower]).sum(0)  # a bar's inputs, in order
         taste += 10 * mirrored[self.ends].sum(0)
-        taste += 9 * (row[self.inner] < row[self.anchor]).sum(0)
+        if self.is_strict:
+            taste += 25 * (row[self.returning] <= row[self.anchor]).sum(0)
+        else:
+            taste += 9 * (row[self.inner] < row[self.anchor]).sum(0)
         width = ((same_column * self.pitch[None]).max(1) / same_column.sum(1)).sum(0)
         taste += 0.6 * too_wide(np.round(stretch * width))
         cost += 7 * np.ptp(row, axis=0)

@@ -6,25 +6,26 @@ import itertools
 from collections import defaultdict
 
 from ppdzd_blocks.drawing import sizes
-from ppdzd_blocks.drawing.arranging.estimate import WIDEST, too_wide
+from ppdzd_blocks.drawing.arranging.estimate import too_wide
 from ppdzd_blocks.drawing.arranging.placement import Cell, arrangements
 from ppdzd_blocks.drawing.arranging.routing import Plan, route
 from ppdzd_blocks.drawing.arranging.spacing import Edges, Extent, Position, Sheet, mean
+from ppdzd_blocks.drawing.arranging.thinning import with_taps_on_wires
 from ppdzd_blocks.drawing.arranging.wiring import Wiring
 from ppdzd_blocks.drawing.geometry import Body, Geometry, Label
 from ppdzd_blocks.drawing.lettering import Text
 from ppdzd_blocks.drawing.sketch import Sketch
-from ppdzd_blocks.drawing.thinning import with_taps_on_wires
 
 
-def layout(sketch: Sketch) -> Geometry:
+def layout(sketch: Sketch, *, wrap: bool = False) -> Geometry:
     """The best of several arrangements, judged by their real wires and size."""
     if not sketch.parts:
         return Geometry(sketch.name, 40, 20)
     sketch = with_taps_on_wires(sketch)
     size = max(len(sketch.parts), 2 * sum(len(net.sinks) for net in sketch.nets) // 3)
     large = size > 24 or any(group.like is not None for group in sketch.groups)
-    tried = arrangements(sketch, max(1, 200 // size if large else min(28, 400 // size)))
+    count = max(1, 200 // size if large else min(28, 400 // size))
+    tried = arrangements(sketch, count, wrap=wrap)
     if large:  # improving the routes takes time with the square of the size
         tried.sort(key=lambda pair: len(tried) > 1 and route(sketch, pair[0], 0).cost + pair[1])
         cells = tried[0][0]
@@ -33,7 +34,7 @@ def layout(sketch: Sketch) -> Geometry:
     best = ranked[: 5 if size <= 12 else 3]
     finalists: list[tuple[float, int, Geometry]] = []
     for cells, taste in best + [narrow for narrow in tried[:2] if narrow not in best]:
-        if len(finalists) >= len(best) and min(finalists)[2].width <= WIDEST:
+        if len(finalists) >= len(best) and min(finalists)[2].fits:
             break
         plan = route(sketch, cells, 2)
         drawn = _Layout(sketch, cells, plan).geometry()

@@ -12,11 +12,12 @@ import networkx as nx
 import numpy as np
 
 from ppdzd_blocks.drawing import sizes
-from ppdzd_blocks.drawing.arranging.estimate import CROSSING, Estimate, exit_toll, without_feedback
-from ppdzd_blocks.drawing.sketch import Sketch
+from ppdzd_blocks.drawing.arranging.estimate import CROSSING, Estimate, exit_toll
+from ppdzd_blocks.drawing.arranging.flow import MOST_READ, Flow, flow
+from ppdzd_blocks.drawing.lettering import Text
+from ppdzd_blocks.drawing.sketch import Port, Sketch
 
 _FAULT = 35.0, 150.0  # the cost of a broken rule: at first low enough to pass through
-_MOST_ANNEALED = 60  # parts; the estimate's cost grows with the square of this
 # Populations that never mix, so that their results differ. Each fears width more than the last.
 _STRETCH = 0.88, 0.88, 0.95, 1.0
 _ISLANDS = len(_STRETCH)
@@ -33,10 +34,10 @@ class Cell:
     rows: int = 1
 
 
-def arrangements(sketch: Sketch, count: int) -> list[tuple[list[Cell], float]]:
+def arrangements(sketch: Sketch, count: int, *, wrap: bool) -> list[tuple[list[Cell], float]]:
     """Up to `count` valid arrangements, each with the part of its cost that is not wires.
 
-    The first ones are the narrow ones.
+    The first ones are the narrow ones. With `wrap`, the forward path may take several rows.
     """
     models = [i for i, part in enumerate(sketch.parts) if part.like is None]
     graph = nx.DiGraph()
@@ -45,61 +46,52 @@ def arrangements(sketch: Sketch, count: int) -> list[tuple[list[Cell], float]]:
         width = max([sizes.body(part.look, {})[0][0], *(line.width + 8 for line in part.notes)])
         graph.add_node(k, pitch=round(width) + _WIRING, feeders={}, exit=exit_toll(part))
         graph.add_node(k, shape=part.look.shape, plant=part.is_plant, hub=part.is_hub)
+        graph.add_node(k, names=[part.title], end=True)
         graph.add_node(k, group=part.group, groups=sketch.around(part.group))
     place = {i: k for k, i in enumerate(models)}
     for net in sketch.nets:
         if net.source[0] in place:
             targets = [place[i] for i, _ in net.sinks if i in place and i != net.source[0]]
+            source = place[net.source[0]]
+            graph.nodes[source]["names"] += [net.label.plain] if net.label else []
+            graph.nodes[source]["end"] = False
             for target in targets:
-                source = place[net.source[0]]
                 before = graph.get_edge_data(source, target, {"weight": 0.0})["weight"]
                 share = 1.0 if len(targets) == 1 else 0.75
                 graph.add_edge(source, target, weight=before + share * (0.6 if before else 1))
             for i, port in net.sinks:
+                if graph.has_edge(source, place.get(i)):
+                    graph[source][place[i]]["minus"] = _is_negated(sketch, net.source[0], (i, port))
                 if i in place and sketch.parts[i].look.shape == "bar":
                     feeders = graph.nodes[place[i]]["feeders"]
                     feeders[sketch.parts[i].inputs.index(port)] = place[net.source[0]]
                 if i in place and i != net.source[0] and sketch.parts[i].inputs[:1] == (port,):
                     graph.nodes[place[i]]["main"] = place[net.source[0]]
-    forward = _forward_path(graph)
-    states = [(_layered(graph), 0.0)]
-    if graph.number_of_edges() and len(graph) <= _MOST_ANNEALED:
-        states = _anneal(graph, forward, states[0][0], count)
+    reading = flow(graph)
+    if wrap:
+        reading.paths, reading.drives = [], []
+    states = [(_layered(graph, reading), 0.0)]
+    if graph.number_of_edges() and len(graph) <= MOST_READ:
+        states = _anneal(graph, reading, states[0][0], count)
     return [
         (_with_copies(sketch, {i: Cell(*state[:, k].tolist()) for i, k in place.items()}), taste)
         for state, taste in states
     ]
 
 
-def _forward_path(graph: nx.DiGraph) -> list[int]:
-    """The parts that must face right: each plant and what drives it, else sources to sinks."""
-    if nx.is_directed_acyclic_graph(graph):
-        return list(graph)
-    path = []
-    for plant in [v for v, plant in graph.nodes(data="plant") if plant]:
-        chain = [plant]  # back along the main inputs, for two blocks
-        while sum(graph.nodes[v]["shape"] != "bar" for v in chain) < 3:
-            driver = graph.nodes[chain[-1]].get("main")
-            if driver is None or driver in chain:
-                break
-            chain.append(driver)
-        path += chain
-        for bar in [v for v in chain if graph.nodes[v]["shape"] == "bar"]:
-            path += graph.predecessors(bar)
-    if not path:
-        onward = without_feedback(graph)
-        ends = [v for v in graph if graph.in_degree(v) and not graph.out_degree(v)]
-        reaching = set(ends).union(*(nx.ancestors(onward, end) for end in ends))
-        longest = nx.dag_longest_path(onward.subgraph(reaching) if ends else onward, weight=None)
-        path = [*longest[::-1], *sorted(reaching)] if ends else longest[: len(longest) // 2 + 1]
-    return list(dict.fromkeys(path))
+def _is_negated(sketch: Sketch, source: int, sink: Port) -> bool:
+    """Whether a wire enters with a minus sign, or comes from a negative gain."""
+    mark, look = sketch.parts[sink[0]].marks.get(sink[1]), sketch.parts[source].look
+    negative = look.shape == "gain" and isinstance(look.face, Text) and look.face.plain[:3] == "{-}"
+    return negative != (mark is not None and mark.plain == "−")
 
 
-def _layered(graph: nx.DiGraph) -> np.ndarray:
+def _layered(graph: nx.DiGraph, reading: Flow) -> np.ndarray:
     """Columns by longest path once the feedback is cut; each group in rows of its own."""
-    cut = without_feedback(graph)
+    cut = reading.onward.copy()
     groups = dict(graph.nodes(data="group"))
-    if len(set(groups.values())) > 4:  # many groups in a chain make a column, not a staircase
+    # Many groups in a chain make a column, not a staircase.
+    if len(set(groups.values())) > 4 and not reading.paths:
         links = [(u, v) for u, v in cut.edges if groups[u] != groups[v]]
         cut.remove_edges_from([(u, v) for u, v in links if None not in (groups[u], groups[v])])
     order = list(nx.topological_sort(cut))
@@ -131,6 +123,28 @@ def _layered(graph: nx.DiGraph) -> np.ndarray:
     return state
 
 
+def _along(reading: Flow) -> np.ndarray:
+    """A first guess: each forward path in a row, the rest above it, and the feedback below."""
+    onward, spots = reading.onward, dict[int, tuple[int, int]]()
+    for k, path in enumerate(reading.paths):
+        spots |= {v: (column, 3 * k) for column, v in enumerate(path)}
+    links = nx.Graph(onward)
+    links.add_edges_from((-1, v) for v in spots)
+    edges = [edge for edge in nx.bfs_edges(links, -1) if edge[0] != -1] if spots else []
+    state = np.ones((3, len(onward)), dtype=np.int16)
+    for near, v in [*edges, *((reading.paths[0][0], v) for v in onward)]:
+        if v not in spots:
+            is_forward, (column, row) = v in reading.forward, spots[near]
+            step = -1 if is_forward and len(reading.paths) == 1 else 1
+            column += (1 if onward.has_edge(near, v) else -1) * (1 if is_forward else -1)
+            row = row or step
+            while (column, row) in spots.values():
+                row += step
+            spots[v], state[2, v] = (column, row), 1 if is_forward else -1
+    state[:2] = np.transpose([spots[v] for v in onward])
+    return state
+
+
 def _folded(graph: nx.DiGraph, estimate: Estimate, layered: np.ndarray) -> np.ndarray:
     """The textbook shape as a first guess: the rest of each loop mirrored below the main path."""
     state = layered.copy()
@@ -152,17 +166,18 @@ def _folded(graph: nx.DiGraph, estimate: Estimate, layered: np.ndarray) -> np.nd
 
 
 def _anneal(
-    graph: nx.DiGraph, forward: list[int], start: np.ndarray, count: int
+    graph: nx.DiGraph, reading: Flow, start: np.ndarray, count: int
 ) -> list[tuple[np.ndarray, float]]:
-    estimate, random = Estimate(graph, forward), np.random.RandomState(0)
+    estimate, random = Estimate(graph, reading), np.random.RandomState(0)
     size = len(graph)
     chains = 64 if size <= 25 else 32
     steps = min(max(10 * size**2, 100), 2000)
     state = np.repeat(start[:, :, None], chains, axis=2)
     stretch = np.resize(_STRETCH, chains)
     best, best_cost = state.copy(), estimate(state, stretch)[0]
-    if estimate.inner:  # all islands but the first start from the textbook shape
-        state[:, :, np.arange(chains) % _ISLANDS > 0] = _folded(graph, estimate, start)[:, :, None]
+    if reading.paths or estimate.inner:  # all islands but the first start from the textbook shape
+        guess = _along(reading) if reading.paths else _folded(graph, estimate, start)
+        state[:, :, np.arange(chains) % _ISLANDS > 0] = guess[:, :, None]
     cost, _, faults = estimate(state, stretch)
     seen = []
     schedule = zip(np.geomspace(18, 2.5, steps), np.geomspace(*_FAULT, steps), strict=True)

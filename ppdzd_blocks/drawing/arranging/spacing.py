@@ -13,10 +13,11 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import coo_matrix
 
-from ppdzd_blocks.drawing.geometry import Label, Point, Rectangle
+from ppdzd_blocks.drawing.geometry import WIDEST, Label, Point, Rectangle
 from ppdzd_blocks.drawing.lettering import Text
 
 _MARGIN = 2.0
+_SQUEEZE = 40.0  # for each point too wide for the page: more than roomy wires are worth
 
 
 @dataclass(frozen=True)
@@ -162,6 +163,7 @@ class Sheet:
         ys.separate((y, x.first, x.last) for x, y, passes in self._claims if 1 in passes)
         ys.solve()
         xs.separate((x, ys[y.low], ys[y.high]) for x, y, passes in self._claims if 0 in passes)
+        xs.prefer(xs.end, xs.start + (WIDEST - 3 * _MARGIN), _SQUEEZE)
         xs.solve()
         return self.point((xs.end + _MARGIN, ys.end + _MARGIN))
 

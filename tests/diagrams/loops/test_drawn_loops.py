@@ -19,7 +19,6 @@ from ppdzd_blocks.drawing import lettering, output
 
 checks = runpy.run_path(str(Path(__file__).parents[2] / "drawing" / "drawn_geometry.py"))
 faults, crossings = checks["faults"], checks["crossings"]
-PAGE = 18 / 2.54 * 72  # points
 GAINS = Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.5, eps_g=0.2)
 BOX = Box([0, 0], [1, 1])
 
@@ -74,8 +73,7 @@ def test_a_shipped_loop_is_clean_and_legible_18_cm_wide(name):
     drawn = picture(name)
     assert faults(drawn) == []
     assert crossings(drawn) <= 4
-    # Journals ask for lettering of at least 6 points.
-    assert min(label.text.size for label in drawn.labels) * PAGE / drawn.width >= 6
+    assert checks["smallest_text_at_18_cm"](drawn) >= 7
 
 
 def test_the_centralized_loop_reads_left_to_right_and_returns_underneath():

@@ -22,15 +22,17 @@ class Choice:
         blocks: The blocks that are in the picture, on their own or inside a closed box.
         root: The subsystem or group that holds them all. It has no frame.
         every_copy: Whether like copies are each drawn, rather than stacked.
+        is_default: Whether nobody asked for what is open, so that it may be folded to fit.
     """
 
     opened: frozenset[str]
     blocks: frozenset[str]
     root: str | None = None
     every_copy: bool = False
+    is_default: bool = False
 
 
-class Outline:
+class Nesting:
     """The boxes of a `with_ports` graph. An agent is a subsystem and a group, and one box here."""
 
     def __init__(self, graph: nx.MultiDiGraph) -> None:
@@ -65,9 +67,10 @@ class Outline:
             opened = {box for name in named for box in self.outwards(name)}
         else:
             opened = set(self.parent if expand else self.groups)
-        every_copy = not isinstance(expand, Iterable) and bool(expand)
+        is_flag = not isinstance(expand, Iterable)
+        every_copy, is_default = is_flag and bool(expand), is_flag and not expand
         if only is None:
-            return Choice(frozenset(opened), frozenset(self.graph), None, every_copy)
+            return Choice(frozenset(opened), frozenset(self.graph), None, every_copy, is_default)
 
         known = [*self.parent, *(n for n, named in self.graph.nodes(data="named") if named)]
         parts = self._known("only", only, "block, subsystem or group", known)
@@ -80,7 +83,8 @@ class Outline:
         ]
         opened.update(*paths)
         root = next((box for box in paths[0] if all(box in path for path in paths)), None)
-        return Choice(frozenset(opened), frozenset(blocks), root, every_copy)
+        is_default &= all(box in self.outwards(root) for path in paths for box in path)
+        return Choice(frozenset(opened), frozenset(blocks), root, every_copy, is_default)
 
     def _known(self, option: str, given: Names, what: str, known: Iterable[str]) -> list[str]:
         if not isinstance(given, Iterable):

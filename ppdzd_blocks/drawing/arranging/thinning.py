@@ -48,20 +48,18 @@ def with_taps_on_wires(whole: Sketch) -> Sketch:
     )
 
 
-def is_crowded(blocks: int, wires: int) -> bool:
-    return wires > max(_FEW_WIRES, _CROWDED * blocks)
-
-
-def _is_crowded(whole: Sketch) -> bool:
-    return is_crowded(len(whole.parts), sum(len(net.sinks) for net in whole.nets))
+def is_crowded(whole: Sketch) -> bool:
+    wires = sum(len(net.sinks) for net in whole.nets)
+    return wires > max(_FEW_WIRES, _CROWDED * len(whole.parts))
 
 
 def thinned(whole: Sketch) -> Sketch:
-    """A crowded sketch with buses, or if those are not enough, with its signals by name."""
-    if not _is_crowded(whole):
+    """With buses if it is crowded or has a folded group. If that is not enough, with lists."""
+    has_many_ports = any(part.kind == "Group" and part.is_closed for part in whole.parts)
+    if not (is_crowded(whole) or has_many_ports):
         return whole
     bundled = with_buses(whole)
-    return with_signals_by_name(whole) if _is_crowded(bundled) else bundled
+    return with_signals_by_name(whole) if is_crowded(bundled) else bundled
 
 
 def with_buses(whole: Sketch) -> Sketch:

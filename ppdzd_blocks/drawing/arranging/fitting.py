@@ -1,0 +1,85 @@
+"""Make a drawing fit a page, or say what to fold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ppdzd_blocks.drawing.arranging.layout import layout
+from ppdzd_blocks.drawing.arranging.thinning import is_crowded, thinned, with_buses
+from ppdzd_blocks.drawing.folding import fold
+from ppdzd_blocks.drawing.geometry import PAGE, SMALLEST_TEXT, WIDEST, Geometry
+from ppdzd_blocks.drawing.nesting import Choice, Nesting
+from ppdzd_blocks.drawing.sketch import Sketch, sketch
+
+_MOST_PARTS = 3000
+_MOST_RETRIED = 60  # parts. A larger picture takes seconds, and no second try would make it fit
+_CM = 72 / 2.54
+
+
+def fitted(nesting: Nesting, choice: Choice) -> Geometry:
+    """The first of several ways to draw a diagram that fits the page, or else the plainest."""
+    tried = []
+    for drawn, wrap in _ways(nesting, choice):
+        tried.append(layout(drawn, wrap=wrap))
+        if tried[-1].fits:
+            return tried[-1]
+    return tried[0]
+
+
+def plainest(nesting: Nesting, choice: Choice) -> Sketch:
+    """What is drawn where the width does not matter."""
+    return next(_ways(nesting, choice))[0]
+
+
+def _ways(nesting: Nesting, choice: Choice) -> Iterator[tuple[Sketch, bool]]:
+    """Sketches in the order of preference, each with whether its forward path may wrap."""
+    whole = sketch(fold(nesting, choice), every_copy=choice.every_copy)
+    may_fold = choice.is_default and bool(whole.groups)
+    folded = replace(choice, opened=frozenset(nesting.outwards(choice.root)), is_default=False)
+    if may_fold and (is_crowded(whole) or len(whole.parts) > _MOST_PARTS):
+        yield from _ways(nesting, folded)
+        return
+    if len(whole.parts) > _MOST_PARTS:
+        remedy = "leave out expand=True, or " if choice.every_copy else ""
+        raise ValueError(
+            f"cannot draw {len(whole.parts)} blocks in one picture (the limit is {_MOST_PARTS}): "
+            f"{remedy}draw a part with only=[...], or export to .dot or .mmd"
+        )
+    drawn = whole if choice.every_copy else thinned(whole)
+    yield drawn, False
+    is_small = sum(part.like is None for part in whole.parts) <= _MOST_RETRIED
+    if is_small and len((bundled := with_buses(drawn)).nets) < len(drawn.nets):
+        yield (drawn := bundled), False
+    if may_fold:
+        yield from _ways(nesting, folded)
+    elif is_small:
+        yield drawn, True
+
+
+def advice(drawn: Geometry) -> str:
+    """What to fold in a drawing that does not fit."""
+    problem = (
+        f"this drawing is {drawn.width / _CM:.0f} cm wide, so on a page of {PAGE / _CM:.0f} cm its "
+        f"lettering would be {SMALLEST_TEXT * WIDEST / drawn.width:.1f} pt"
+    )
+    if drawn.frames:
+        widest, _ = max(drawn.frames, key=lambda pair: pair[1].right - pair[1].left)
+        path = widest.boxes[0]
+        kept = [
+            box
+            for group, _ in drawn.frames
+            for box in group.boxes[:1]
+            if not f"{box}.".startswith(f"{path}.")
+        ]
+        return (
+            f"{problem}: fold {path!r} with expand={kept if len(kept) <= 4 else []}, and draw it "
+            f"on its own with only={path!r}"
+        )
+    blocks = sorted((b for b in drawn.bodies if b.part.title), key=lambda body: body.box.left)
+    names = [body.part.title for body in blocks if body.box.right <= WIDEST]
+    ends = f"from {names[0]!r} to {names[-1]!r}" if names else "on the left"
+    return (
+        f"{problem}: fold the blocks {ends} into a subsystem, or draw them on their own with "
+        "only=[...]"
+    )
