@@ -17,7 +17,6 @@ from numba.extending import is_jitted, lower_builtin, overload, register_jitable
 
 from ppdzd_blocks.support.bytecode import surroundings
 from ppdzd_blocks.support.errors import DiagramError
-from ppdzd_blocks.support.machine_code import DiskCache
 
 Kernel = Callable[..., Any]
 F = TypeVar("F", bound=Kernel)
@@ -47,8 +46,7 @@ def _register(function: F) -> F:
 
 def cached_njit(function: F) -> F:
     """`numba.njit` without the GIL, through the disk cache. For our own functions only."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    compiled._cache = DiskCache(lambda: fingerprint(function))
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
     return compiled
 
 

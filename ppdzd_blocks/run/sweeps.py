@@ -24,8 +24,8 @@ from ppdzd_blocks.compiler.schedule import ROLES
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.kernels import compiles, kernel_of
 from ppdzd_blocks.results.result import Result
-from ppdzd_blocks.run.driver import STOP, progress_bar
 from ppdzd_blocks.run.identity import LIBRARY, Identity, identity
+from ppdzd_blocks.run.pacing import STOP, progress_bar
 from ppdzd_blocks.run.reads import reads_of
 from ppdzd_blocks.run.simulation import simulate
 from ppdzd_blocks.run.sweep_folder import Folder

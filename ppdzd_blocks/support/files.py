@@ -13,8 +13,11 @@ DRAFTS = f".{'[0-9a-f]' * 32}.part"  # matches what a process killed inside `ato
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Open a binary file that takes the place of `path` only once it is complete."""
+def atomic(path: str | os.PathLike[str], *, durable: bool = True) -> Iterator[BinaryIO]:
+    """Open a binary file that takes the place of `path` only once it is complete.
+
+    Unless it is `durable`, a power cut may still leave it damaged.
+    """
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: create the folder {target.parent} first")
@@ -25,7 +28,8 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         with open(draft, "xb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                os.fsync(file.fileno())
         if target.exists():
             draft.chmod(target.stat().st_mode)
         os.replace(draft, target)

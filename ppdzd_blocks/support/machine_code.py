@@ -12,7 +12,6 @@ import hashlib
 import os
 import pickle
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,10 +19,11 @@ from typing import Any
 import llvmlite
 import numba
 import platformdirs
+from llvmlite.binding import get_host_cpu_name
 from numba.core import serialize
 from numba.core.caching import NullCache
+from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler import CompileResult
-from numba.core.registry import cpu_target
 
 from ppdzd_blocks.support.files import atomic
 
@@ -35,43 +35,51 @@ def cache_folder() -> Path:
     return Path(os.environ.get("PPDZD_CACHE_DIR") or platformdirs.user_cache_dir("ppdzd-blocks"))
 
 
+def path_of(key: str) -> Path:
+    named = f"{key}{sys.version}{numba.__version__}{llvmlite.__version__}{processor()}"
+    return cache_folder() / f"{hashlib.sha256(named.encode()).hexdigest()[:32]}.code"
+
+
+def read(key: str) -> bytes | None:
+    """What was written under a key, if it is there and whole."""
+    try:
+        stored = (path := path_of(key)).read_bytes()
+    except OSError:
+        return None
+    checksum, content = stored[:CHECKSUM_BYTES], stored[CHECKSUM_BYTES:]
+    return content if checksum == _checksum(path, content) else None
+
+
+def write(key: str, content: bytes) -> None:
+    with suppress(OSError):  # a read-only or full cache costs time, not the run
+        (path := path_of(key)).parent.mkdir(parents=True, exist_ok=True)
+        with atomic(path, durable=False) as file:
+            file.write(_checksum(path, content) + content)
+
+
+@functools.cache
+def processor() -> tuple[str, str]:
+    """The name and the features of the processor to compile for, with numba's settings."""
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    return name or get_host_cpu_name(), get_host_cpu_features() if features is None else features
+
+
 class DiskCache(NullCache):
-    """For one function. `source()` is a digest of all the source that it reaches."""
+    """For a function that numba compiles, given a digest of all the source that it reaches."""
 
-    def __init__(self, source: Callable[[], str | None]) -> None:
-        self._source = source
-
-    def path(self, signature: Any) -> Path:
-        key = f"{self._source()}{signature}{_toolchain()}"
-        return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.code"
+    def __init__(self, digest: str) -> None:
+        self._digest = digest
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        path = self.path(signature)
-        try:
-            stored = path.read_bytes()
-        except OSError:
-            return None
-        checksum, content = stored[:CHECKSUM_BYTES], stored[CHECKSUM_BYTES:]
-        if checksum != _checksum(path, content):
-            return None
-        context.refresh()
-        return CompileResult._rebuild(context, *pickle.loads(content))
+        if content := read(f"{self._digest}{signature}"):
+            context.refresh()
+            return CompileResult._rebuild(context, *pickle.loads(content))
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if compiled.library.has_dynamic_globals:  # it holds addresses of this process
-            return
-        path, content = self.path(signature), serialize.dumps(compiled._reduce())
-        with suppress(OSError):  # a read-only or full cache costs time, not the run
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic(path) as file:
-                file.write(_checksum(path, content) + content)
+        if not compiled.library.has_dynamic_globals:  # addresses in this process
+            write(f"{self._digest}{signature}", serialize.dumps(compiled._reduce()))
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
-
-
-@functools.cache
-def _toolchain() -> str:
-    processor = cpu_target.target_context.codegen().magic_tuple()
-    return f"{sys.version}{numba.__version__}{llvmlite.__version__}{processor}"

@@ -82,10 +82,11 @@ for _ in range(5):
 
 def test_two_processes_fill_one_cache_at_once_and_a_third_compiles_nothing(tmp_path):
     code = f"""
-from numba.core import event
-with event.install_recorder("numba:run_pass") as passes:
+from unittest import mock
+from ppdzd_blocks.engine.jit import translation
+with mock.patch.object(translation, "_definition", wraps=translation._definition) as reading:
 {textwrap.indent(SMALL, "    ")}
-    print(pz.simulate(d, 1)["y"][-1, 0], len(passes.buffer) > 0)
+    print(pz.simulate(d, 1)["y"][-1, 0], reading.called)
 """
     cache = {"PPDZD_CACHE_DIR": str(tmp_path / "cache")}
     first = [output(process).split() for process in [start(code, tmp_path, **cache) for _ in "ab"]]

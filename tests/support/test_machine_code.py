@@ -1,38 +1,53 @@
-"""A damaged file in the cache of machine code is rebuilt."""
+"""A damaged file in the cache of machine code is never loaded, and is rebuilt."""
+
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
-from ppdzd_blocks.blocks.plants.grid import power_flow
 from ppdzd_blocks.blocks.sets.hard_set import Box
-from ppdzd_blocks.engine.jit import loop
-from ppdzd_blocks.model.kernels import cached_njit
-from ppdzd_blocks.support.machine_code import DiskCache
+from ppdzd_blocks.engine.jit import calling
+from ppdzd_blocks.support import machine_code
+
+DAMAGES = {
+    "zeroed": lambda stored: stored[:512] + bytes(512) + stored[1024:],
+    "truncated": lambda stored: stored[: len(stored) // 2],
+    "empty": lambda stored: b"",
+}
 
 
-@pytest.mark.parametrize(
-    "damage",
-    [
-        lambda stored: stored[:1024] + bytes(512) + stored[1536:],
-        lambda stored: stored[: len(stored) // 2],
-        lambda stored: b"",
-    ],
-    ids=["zeroed", "truncated", "empty"],
-)
-def test_a_damaged_file_is_never_loaded_and_is_mended(tmp_path, monkeypatch, damage):
+@pytest.mark.parametrize("damage", DAMAGES.values(), ids=DAMAGES)
+def test_numba_s_code_is_checked_and_mended(tmp_path, monkeypatch, damage):
     monkeypatch.setenv("PPDZD_CACHE_DIR", str(tmp_path))
 
     def loaded():
-        project, out = cached_njit(Box.project), np.zeros(1)
+        project, out = calling._by_numba.__wrapped__(Box.project), np.zeros(1)
         project(np.array([5.0]), np.array([0.0, 1.0]), out)
         assert out == 1
         return bool(project.stats.cache_hits)
 
     assert not loaded()
-    (path,) = tmp_path.iterdir()
-    path.write_bytes(damage(path.read_bytes()))
+    for path in tmp_path.glob("*.code"):
+        path.write_bytes(damage(path.read_bytes()))
     assert [loaded(), loaded()] == [False, True]
 
 
-def test_the_loop_and_the_power_flow_use_the_same_cache():
-    assert all(isinstance(f._cache, DiskCache) for f in (loop.advance, power_flow.solve))
+def test_a_run_survives_damage_to_every_file_and_mends_them(tmp_path):
+    code = """
+import ppdzd_blocks as pz
+from ppdzd_blocks.blocks import LowPass
+d = pz.Diagram()
+d.STEP(T=0) >> d.add(LowPass(0.5), "y")
+print(pz.simulate(d, T=1)["y"][-1, 0])
+"""
+    environment = {**os.environ, "PPDZD_CACHE_DIR": str(tmp_path)}
+    first = subprocess.check_output([sys.executable, "-c", code], env=environment)
+    paths = list(tmp_path.glob("*.code"))
+    for path in paths:
+        path.write_bytes(path.read_bytes()[:100] + b"\xff" * 512 + path.read_bytes()[612:])
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment) == first
+    assert len(paths) > 3
+    for path in paths:
+        assert path.read_bytes()[:32] == machine_code._checksum(path, path.read_bytes()[32:])

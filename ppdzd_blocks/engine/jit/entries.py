@@ -15,7 +15,7 @@ from ppdzd_blocks.support.checks import Array
 
 
 def compiled_entry(kernel: Kernel, sizes: Sequence[int]) -> Any:
-    """A `numba.cfunc` that unpacks a table row and calls the kernel.
+    """Machine code, at its `address`, that unpacks a table row and calls the kernel.
 
     One of ours serves all sizes, from the disk cache. A user's must be compiled in this process
     anyway and is never fused, so it gets its sizes as constants.
@@ -31,7 +31,8 @@ def _entry(kernel: Kernel, sizes: tuple[int, ...] | None) -> Any:
         f"b[{TIMES[name]}]" if name in TIMES else f"view(b, a[{2 * i}], {lengths[i]})"
         for i, name in enumerate(names)
     ]
-    return compile_entry([f"return status(kernel({', '.join(unpacked)}))"], {"kernel": kernel})
+    line = f"return status(kernel({', '.join(unpacked)}))"
+    return compile_entry([line], {"kernel": kernel}, quick=True)
 
 
 class Callback:

@@ -1,0 +1,175 @@
+"""From LLVM's text to an address, in two tiers, so that a first run waits for no optimiser.
+
+A function is first compiled as it stands, in milliseconds. A thread then optimises it, and writes
+the new address where the first version looks each time that it is called. Both give the same bits.
+"""
+
+from __future__ import annotations
+
+import atexit
+import ctypes
+import functools
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from llvmlite import binding as llvm
+
+from ppdzd_blocks.support import machine_code
+
+PAUSE_SECONDS = 0.2  # LLVM does one thing at a time, so optimising waits until a run has started
+_LOCK = threading.RLock()
+_WAITING: deque[tuple[str, str]] = deque()
+_state: dict[str, Any] = {"thread": None, "asked": 0.0, "exiting": False}
+
+
+class Source(NamedTuple):
+    """A module, and its entry point: `result (parameters)`, which runs the lines of `body`."""
+
+    module: str
+    result: str
+    parameters: str
+    body: str
+    note: str = ""  # a word for the caller, which is cached with the code
+
+
+class Linked(NamedTuple):
+    address: int
+    note: str
+
+
+_LINKED: dict[str, Linked] = {}
+
+
+def link(digest: str, translate: Callable[[], Source], *, quick: bool) -> Linked:
+    """The function with this digest, from the disk cache or else from `translate()`."""
+    _state["asked"] = time.monotonic()
+    with _LOCK:
+        if digest not in _LINKED:
+            if stored := machine_code.read(digest):
+                note, text, code = stored.split(b"\0", 2)
+            else:
+                source = translate()
+                note, text = source.note.encode(), _text(digest, source, "best").encode()
+                code = _compiled(_text(digest, source, "first") if quick else text.decode(), quick)
+                text = text if quick else b""
+                machine_code.write(digest, b"\0".join([note, text, code]))
+            address = _load(code, f"{'first' if text else 'best'}_{digest}")
+            _LINKED[digest] = Linked(address, note.decode())
+            if text:
+                _WAITING.append((digest, text.decode()))
+        if _WAITING and not _state["thread"]:
+            _state["thread"] = threading.Thread(target=_work, name="ppdzd optimiser", daemon=True)
+            _state["thread"].start()
+    _state["asked"] = time.monotonic()
+    return _LINKED[digest]
+
+
+def is_linked(digest: str) -> bool:
+    return digest in _LINKED
+
+
+def optimise_all() -> None:
+    """Do now what the thread has still to do. For benchmarks and tests."""
+    while _optimise_one():
+        pass
+
+
+def _work() -> None:
+    started = time.monotonic()
+    while True:
+        time.sleep(0.001)  # lets a waiting thread take the lock
+        if time.monotonic() - _state["asked"] < PAUSE_SECONDS > (time.monotonic() - started) / 10:
+            time.sleep(PAUSE_SECONDS / 4)
+            continue
+        with _LOCK:
+            if _state["exiting"] or not _optimise_one():
+                _state["thread"] = None
+                return
+
+
+def _optimise_one() -> bool:
+    with _LOCK:
+        if not _WAITING:
+            return False
+        digest, text = _WAITING.popleft()
+        code = _compiled(text, quick=False)
+        machine_code.write(digest, b"\0".join([_LINKED[digest].note.encode(), b"", code]))
+        address = _load(code, f"best_{digest}")
+        slot = _engine().get_global_value_address(f"better_{digest}")
+        ctypes.c_void_p.from_address(slot).value = address
+        _LINKED[digest] = _LINKED[digest]._replace(address=address)
+        return True
+
+
+def _text(digest: str, source: Source, tier: str) -> str:
+    module, result, parameters, body, _ = source
+    if tier == "first":
+        module += f"\n@better_{digest} = global ptr null"
+        body = f"""%better = load atomic ptr, ptr @better_{digest} acquire, align 8
+            %waiting = icmp eq ptr %better, null
+            br i1 %waiting, label %first, label %best
+            best:
+            %theirs = tail call {result} %better({parameters})
+            ret {result} %theirs
+            first:
+            {body}"""
+    return f"{module}\ndefine {result} @{tier}_{digest}({parameters}) nounwind {{\n{body}\n}}"
+
+
+def _compiled(text: str, quick: bool) -> bytes:
+    machine = _machine(0 if quick else 3)
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        options = llvm.create_pipeline_tuning_options(speed_level=0 if quick else 3)
+        builder = llvm.create_pass_builder(machine, options)
+        passes = llvm.create_new_module_pass_manager() if quick else builder.getModulePassManager()
+        if quick:
+            passes.add_sroa_pass()
+        passes.run(module, builder)
+        return machine.emit_object(module)
+
+
+def _load(code: bytes, symbol: str) -> int:
+    _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
+    _engine().finalize_object()
+    return _engine().get_function_address(symbol)
+
+
+@functools.cache
+def _engine() -> Any:
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine.__wrapped__(0))
+
+
+@functools.cache
+def _machine(level: int) -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target, (name, features) = llvm.Target.from_default_triple(), machine_code.processor()
+    reloc = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")  # as numba has them
+    return target.create_target_machine(name, features, level, reloc, "jitdefault", jit=True)
+
+
+@atexit.register
+def _stop() -> None:
+    """Wait for the function in hand, since LLVM crashes if the process ends under it."""
+    _state["exiting"] = True
+    with _LOCK:
+        pass
+
+
+def _forked() -> None:
+    global _LOCK
+    _LOCK, _state["thread"] = threading.RLock(), None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=lambda: _LOCK.acquire(),
+        after_in_parent=lambda: _LOCK.release(),
+        after_in_child=_forked,
+    )

@@ -1,0 +1,152 @@
+"""Translated kernels, before and after optimising, against numba's compilation of the same code."""
+
+import ctypes
+import math
+import subprocess
+import sys
+import uuid
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ppdzd_blocks as pz
+from ppdzd_blocks import blocks, diagrams
+from ppdzd_blocks.blocks.numerics.vectors import dot
+from ppdzd_blocks.engine.jit import cache, calling, linking
+from ppdzd_blocks.engine.jit.values import INT, REAL, ArrayOf, Untranslatable
+
+SHARES = (1.0, 0.25, 2 / 3)
+
+
+def arithmetic(a, b, i, j, out):
+    out[0], out[1], out[2], out[3] = a + b, a - i, a * b + a, a / b
+    out[4], out[5], out[6], out[7] = a // b, a % b, i // j, i % j
+    out[8], out[9], out[10], out[11] = (
+        a**2,
+        a**3,
+        (abs(a) + 1) ** -2,
+        (a + 11) ** j if abs(a) < 10 else 0,
+    )
+    out[12], out[13], out[14], out[15] = abs(a) ** b, 2.0**b, abs(a) ** 0.5, i**3
+    out[16], out[17], out[18], out[19] = min(a, b), max(a, b, i), abs(i), -a
+    out[20], out[21], out[22], out[23] = i & j, i | j ^ 5, i >> 2, ~i << 3
+    out[24], out[25], out[26], out[27] = a < b <= i, a != b, not a, (a > 0) + (b > 0)
+    out[28], out[29], out[30] = a or b, i and j, (a > 0) | (b > 0)
+    out[31], out[32], out[33] = math.sqrt(a), math.log(a), math.sin(a) * math.cos(a)
+    out[34], out[35], out[36] = np.floor(a), np.rint(a), math.exp(a)
+    out[37], out[38], out[39] = math.isnan(a), math.isfinite(a), math.copysign(a, b)
+    if abs(a) < 1e9:
+        out[40], out[41], out[42], out[43] = int(a), math.floor(a), round(a), i / j
+
+
+def flow(a, b, i, j, out):
+    total, count = 0, 0
+    for k in range(i, j, 2 if i < j else -3):
+        if k % 5 == 0:
+            continue
+        for _ in (1, 2):
+            total += a * k
+        last = k
+        count += 1
+        if count > 4:
+            break
+    out[0], out[1] = total, last if count else -1
+    while True:
+        count, total = count - 1, b if count % 2 else total
+        if count < 0 or total > a:
+            break
+    reused = 3
+    out[reused] = SHARES[i % 3 - 3]
+    reused = total
+    out[-1], out[2] = reused, count
+    part = out[4:40][i:j]
+    part[:] = a
+    out[40] = len(part)
+    for value in part[-2:]:
+        out[41] += value
+
+
+def versions(function):
+    """The first version, the optimised one, and numba's."""
+    kinds, found = (REAL, REAL, INT, INT, ArrayOf(REAL, 1)), []
+    kind = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3, *[ctypes.c_int64] * 2, ctypes.py_object)
+    source = calling._source(function, kinds)
+    for quick in (True, False):
+        code = linking._compiled(linking._text(name := uuid.uuid4().hex, source, "best"), quick)
+        found.append(kind(linking._load(code, f"best_{name}")))
+    return [*found, numba.njit(error_model="numpy")(function)]
+
+
+@pytest.mark.parametrize("function", [arithmetic, flow])
+def test_both_tiers_give_the_bits_that_numba_does(function):
+    compiled = versions(function)
+    special = [0.0, -0.0, 0.5, 1.5, -2.0, 3.0, math.inf, -math.inf, math.nan]
+    reals = st.sampled_from(special) | st.floats(-10, 10) | st.floats()
+
+    def check(a, b, i, j):
+        outs = np.zeros((3, 44))
+        for version, out in zip(compiled, outs, strict=True):
+            version(a, b, i, j, out)
+        bits = np.where(np.isnan(outs), np.nan, outs).view(np.int64)
+        assert np.flatnonzero((bits != bits[2]).any(axis=0)).tolist() == []
+
+    given(reals, reals, st.integers(-50, 50), st.integers(-50, 50))(check)()
+    for a in special:
+        for b in special:
+            check(a, b, -7, 0)
+
+
+@pytest.mark.parametrize(
+    "line", ["out[:] = out * 2", "out[0] = np.zeros(3)[0]", "raise ValueError", "out[a] = 1"]
+)
+def test_what_is_not_scalar_code_is_left_to_numba(line):
+    source, scope = f"def f(a, out):\n    {line}\n", {"np": np}
+    exec(source, scope)
+    scope["f"].source = source
+    with pytest.raises(Untranslatable):
+        calling._source(scope["f"], (REAL, ArrayOf(REAL, 1)))
+
+
+def test_a_call_from_python_checks_its_arrays():
+    product, x = calling.cached_njit(dot), np.arange(6.0)
+    assert product(x, x) == 55
+    assert product(x.astype(np.int64), x) == 55
+    assert product(x[::2], x) == 10
+    assert product(x, x) == 55
+
+
+def test_the_library_s_loops_need_no_numba_and_optimising_changes_no_bit(monkeypatch):
+    for module, name in ((cache, "_by_numba"), (calling, "_by_numba")):
+        monkeypatch.setattr(module, name, None)
+    sets = blocks.ProductSet(blocks.Box(0, 1), blocks.InverterSet(1))
+    plant = blocks.Plant(lambda x: ((x - 0.7) @ (x - 0.7), [x[0] - 0.5]), 3, 1)
+    loops = [
+        (diagrams.self_tuning(plant, sets, x0=[0.3] * 3), 200),
+        (diagrams.voltage_control(blocks.Feeder.baran_wu_69(), [20, 51], [54]), 200),
+    ]
+    first = [pz.simulate(*loop)["x"] for loop in loops]
+    linking.optimise_all()
+    for loop, x in zip(loops, first, strict=True):
+        np.testing.assert_array_equal(pz.simulate(*loop)["x"], x)
+
+
+def test_a_process_may_end_or_fork_while_code_is_being_optimised(tmp_path, monkeypatch):
+    monkeypatch.setenv("PPDZD_CACHE_DIR", str(tmp_path))
+    code = """
+import os, time
+from ppdzd_blocks.blocks import Box
+from ppdzd_blocks.diagrams import Controller
+Controller(Box(0, 1), 1, x0=[0.5]).ask()
+time.sleep(0.4)
+if hasattr(os, "fork") and not os.fork():
+    Controller(Box(0, 1), 0, x0=[0.5], delay=1).ask()
+elif hasattr(os, "fork"):
+    assert os.wait()[1] == 0
+"""
+    command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", code]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert len(list(tmp_path.glob("*.code"))) > 10
