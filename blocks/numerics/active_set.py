@@ -163,11 +163,16 @@ def _search(v: Array, data: Array, x: Array, depth: float) -> bool:
     return False
 
 
-def _entry(v: Any, data: Any, out: Any, n: int, size: int) -> int:
+@kernel
+def _nearest(v: Array, data: Array, out: Array) -> int:
     for depth in DEPTHS:
-        if _search(numba.carray(v, n), numba.carray(data, size), numba.carray(out, n), depth):
+        if _search(v, data, out, depth):
             return 0
     return 1
+
+
+def _entry(v: Any, data: Any, out: Any, n: int, size: int) -> int:
+    return _nearest(numba.carray(v, n), numba.carray(data, size), numba.carray(out, n))
 
 
 @functools.cache
@@ -183,6 +188,9 @@ def _call(v: Array, data: Array, out: Array) -> int:
     failed = _library().ctypes(*pointers, v.size, data.size)
     out[:] = arrays[2]
     return failed
+
+
+vars(_call)["stands_for"] = _nearest  # which exported C calls in its place
 
 
 @overload(_call)

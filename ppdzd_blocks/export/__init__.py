@@ -12,16 +12,16 @@ if TYPE_CHECKING:
 
 # For each suffix, the module whose `write` makes it, and the options that it takes.
 _WRITERS = {
-    ".c": ("c_files", ("dt", "method", "seed")),
-    ".fmu": ("fmu", ("dt", "method", "seed")),
-    ".html": ("page", ("run",)),
+    ".c": ("c_code", ("dt", "seed")),
+    ".fmu": ("fmu", ("dt", "seed")),
+    ".html": ("page.document", ("run", "expand", "only")),
 }
 _DRAWING_OPTIONS = ("expand", "only")
 
 
 def export(diagram: Diagram, path: str | os.PathLike[str], **options: Any) -> None:
     """See `Diagram.export`. An option that is None or False counts as not given."""
-    from ppdzd_blocks import drawing
+    from ppdzd_blocks.drawing import output
 
     suffix = Path(path).suffix.lower()
     module, allowed = _WRITERS.get(suffix, (None, _DRAWING_OPTIONS))
@@ -33,6 +33,6 @@ def export(diagram: Diagram, path: str | os.PathLike[str], **options: Any) -> No
                 f"This format takes {', '.join(allowed)}"
             )
     if module is None:
-        drawing.export(diagram, path, **given)
+        output.export(diagram, path, **given)
     else:
         importlib.import_module(f"{__name__}.{module}").write(diagram, path, **given)

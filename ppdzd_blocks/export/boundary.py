@@ -1,0 +1,105 @@
+"""The part of a diagram that is exported, and its ports."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+from ppdzd_blocks.compiler.netlist import Netlist, Node, Pin
+from ppdzd_blocks.compiler.recording import Recording
+from ppdzd_blocks.compiler.schedule import Schedule
+from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.model.ports import OpenPort, Port
+from ppdzd_blocks.model.signals import SignalInfo
+from ppdzd_blocks.support.errors import DiagramError
+
+# Roles of blocks that users put next to a plant to make a simulation more like the equipment.
+IMPERFECTIONS = ("noise", "delay", "quantizer")
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """Only the blocks that the outputs need. `info` describes each port, by its name."""
+
+    schedule: Schedule
+    info: dict[str, SignalInfo]
+
+
+def boundary(diagram: Diagram, seed: int) -> Boundary:
+    """A diagram with outputs as it is, or else a loop with ports in the place of its plant."""
+    whole = Netlist(diagram, open_ports=True)
+    checked = Schedule(whole, whole.given_widths, seed=seed)
+    recording = Recording(diagram, whole, None)
+    described: dict[Pin | None, SignalInfo] = {}
+    for name, info in recording.info(checked).items():
+        pin = recording.pins[name]
+        described[pin] = described.get(pin, SignalInfo()).overridden(info)
+
+    netlist, widths = Netlist(diagram, open_ports=True), dict(checked.widths)
+    pins: dict[str, Pin | None] = {port: Pin(name, "y") for port, name in netlist.inputs.items()}
+    is_loop = not netlist.outputs
+    if is_loop:
+        pins |= _cut_out_plant(netlist, widths)
+        shown = {"x": recording.pins.get("x"), "lam": recording.pins.get("lambda")}
+        netlist.outputs |= {
+            name: pin
+            for name, pin in shown.items()
+            if pin and widths[pin] and pin.block in netlist.nodes and name not in netlist.inputs
+        }
+    _keep_what_outputs_need(netlist)
+    if is_loop:
+        _warn_of_imperfections(netlist)
+    given = {pin: width for pin, width in widths.items() if pin.block in netlist.nodes}
+    ports = {
+        name: described.get(pin, SignalInfo()) for name, pin in (pins | netlist.outputs).items()
+    }
+    return Boundary(Schedule(netlist, given, seed=seed), ports)
+
+
+def _cut_out_plant(netlist: Netlist, widths: dict[Pin, int]) -> dict[str, Pin]:
+    """Make the plant's input the output x_hat, and its outputs inputs. Returns where those were."""
+    plants = [node for node in netlist.nodes.values() if node.form.role == "plant"]
+    if len(plants) != 1 or "x" not in plants[0].sources:
+        raise DiagramError(
+            "the diagram has no outputs, and is not a loop around one plant: give it ports with "
+            'diagram.input("u") and diagram.output("y", source)'
+        )
+    plant = netlist.nodes.pop(plants[0].name)
+    netlist.outputs = {"x_hat": plant.sources["x"]}
+    read = {pin for node in netlist.nodes.values() for pin in node.sources.values()}
+    moved = {}
+    for port in plant.form.outputs:
+        pin, name = Pin(plant.name, port), f"_in.{port}"
+        if pin not in read and port not in ("f", "g"):
+            continue
+        if port in netlist.inputs:
+            raise DiagramError(f"{port} is both an input and the plant's output: rename the input")
+        block = Port(widths[pin], 1.0 if port == "valid" else None)
+        sources = {"default": plant.sources["x"]} if port == "applied" else {}
+        netlist.nodes[name] = Node(name, block, OpenPort(block, bool(sources)), sources)
+        netlist.inputs[port], moved[pin], widths[Pin(name, "y")] = name, Pin(name, "y"), widths[pin]
+    for node in netlist.nodes.values():
+        node.sources = {port: moved.get(pin, pin) for port, pin in node.sources.items()}
+    return {pin.port: pin for pin in moved}
+
+
+def _keep_what_outputs_need(netlist: Netlist) -> None:
+    kept: set[str] = set()
+    waiting = [*(pin.block for pin in netlist.outputs.values() if pin), *netlist.inputs.values()]
+    while waiting:
+        if (name := waiting.pop()) not in kept:
+            kept.add(name)
+            node = netlist.nodes[name]
+            waiting += [pin.block for pin in node.sources.values()] + [node.gate or name]
+    netlist.nodes = {name: node for name, node in netlist.nodes.items() if name in kept}
+    netlist.port_widths = [entry for entry in netlist.port_widths if entry[0].block in kept]
+
+
+def _warn_of_imperfections(netlist: Netlist) -> None:
+    names = [name for name, node in netlist.nodes.items() if node.form.role in IMPERFECTIONS]
+    if names:
+        warnings.warn(
+            f"the exported controller includes {', '.join(names[:6])}. If that only imitates the "
+            "equipment's noise, delay or rounding, export the loop before you insert it",
+            stacklevel=7,  # the caller of Diagram.export
+        )
