@@ -55,6 +55,7 @@ for engine in ("compiled", "bdsim"):
     pz.simulate(d, 1, engine=engine).plot().savefig("scope.png")
 d.export("loop.svg")
 assert state() == before
+import matplotlib.pyplot
 assert not matplotlib.pyplot.get_fignums()
 assert not {{"pandas", "pandapower", "fmpy", "control", "dask"}} & set(sys.modules)
 """
