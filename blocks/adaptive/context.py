@@ -1,0 +1,112 @@
+"""Local models along the measured disturbances."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.blocks.adaptive import thresholds as th
+from ppdzd_blocks.blocks.adaptive.layout import AdaptiveBlock, index, square
+from ppdzd_blocks.blocks.numerics.vectors import clip, copy, dot
+from ppdzd_blocks.blocks.tuning.frames import zeros
+from ppdzd_blocks.model.block import Setup
+from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.support.checks import Array
+
+
+@kernel
+def _value(context: Array, last: Array, i: int) -> float:
+    """A context that is missing keeps its last value."""
+    return context[i] if abs(context[i]) < th.MISSING else last[i]
+
+
+@kernel
+def _is_off(span: float, spread: float) -> bool:
+    wanted = th.CONTEXT_SPAN * math.sqrt(abs(spread))
+    return wanted > th.RESCALE * span or 0 < th.RESCALE * th.RESCALE * wanted < span
+
+
+class ContextCells(AdaptiveBlock):
+    """Chooses the local model for this context, and starts a new one where none is near.
+
+        cell = the nearest centre,  offset = (context - centre) / (4 standard deviations)
+
+    Ports:
+        context: The measured disturbances.
+        cell: The local model's number, then the offset from its centre.
+        birth: 1 + the number of a cell to start here, or 0; then 1 if the offset's unit changes.
+
+    Args:
+        layout: The sizes.
+    """
+
+    reads, writes = "context", "cell birth"
+    states = ("centres", "usage", "spans", "mean", "spread", "count", "last")
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        c, cells = self.layout.context, self.layout.cells
+        return {
+            **zeros(centres=cells * c, spans=c, mean=c, spread=c, count=1, last=c),
+            "usage": np.r_[1, np.zeros(cells - 1)],
+        }
+
+    @staticmethod
+    @kernel
+    def evaluate(
+        context: Array, centres: Array, usage: Array, spans: Array, spread: Array, count: Array,
+        last: Array, cell: Array, birth: Array,
+    ) -> None:  # fmt: skip
+        c, nearest, least, idlest = spans.size, 0, math.inf, 0
+        for k in range(usage.size):
+            distance = 0.0
+            for i in range(c):
+                if spans[i]:
+                    distance += square((_value(context, last, i) - centres[k * c + i]) / spans[i])
+            if usage[k] > 0 and distance < least:
+                nearest, least = k, distance
+            if usage[k] < usage[idlest]:
+                idlest = k
+        cell[0], birth[1] = nearest, 0.0
+        for i in range(c):
+            offset = _value(context, last, i) - centres[nearest * c + i]
+            cell[1 + i] = clip(offset / spans[i], -1.0, 1.0) if spans[i] else 0.0
+            if _is_off(spans[i], spread[i]):
+                birth[1] = 1.0
+        far = dot(cell[1:], cell[1:]) > square(th.CELL_RADIUS * c) and count[0] > th.FIRST_CELL
+        free = usage[idlest] * usage.size < th.IDLE_CELL and idlest != nearest
+        birth[0] = idlest + 1 if far and free and not birth[1] else 0
+
+    @staticmethod
+    @kernel
+    def update(
+        context: Array, cell: Array, birth: Array, centres: Array, usage: Array, spans: Array,
+        mean: Array, spread: Array, count: Array, last: Array,
+    ) -> None:  # fmt: skip
+        c, here = spans.size, index(cell[0], usage.size)
+        count[0] = min(abs(count[0]) + 1, th.CONTEXT_MEMORY)
+        rate = 1 / count[0]
+        for k in range(usage.size):
+            usage[k] = max(usage[k] * (1 - rate), th.TINY) if usage[k] else 0.0
+        usage[here] += rate
+        if birth[0]:
+            child = index(birth[0] - 1, usage.size)
+            for i in range(c):
+                centres[child * c + i] = centres[here * c + i] + cell[1 + i] * spans[i]
+            usage[child] = 2 * th.IDLE_CELL / usage.size
+        for i in range(c):
+            if birth[1] and _is_off(spans[i], spread[i]):
+                spans[i] = th.CONTEXT_SPAN * math.sqrt(abs(spread[i]))
+            last[i] = _value(context, last, i)
+            error = last[i] - mean[i]
+            if spans[i]:  # one wild value must not set the scale
+                error = clip(error, -th.WILDEST_CONTEXT * spans[i], th.WILDEST_CONTEXT * spans[i])
+            mean[i] += rate * error
+            spread[i] = (1 - rate) * (spread[i] + rate * error * error)
+        if count[0] == 1:
+            copy(last, centres[:c])
+
+    def icon(self) -> str:
+        return r"\arg\min|w-w_k|"

@@ -1,0 +1,273 @@
+"""How noisy each channel is, and how fast it drifts. Both are learnt from the filter's errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppdzd_blocks.blocks.adaptive import thresholds as th
+from ppdzd_blocks.blocks.adaptive.layout import (
+    ADVANCE,
+    ERROR,
+    FIELDS,
+    JUMP,
+    SHAPE,
+    SIZE,
+    SLIP,
+    SLOPES,
+    STREAK,
+    TREND,
+    USED,
+    VARIANCE,
+    VERDICT,
+    AdaptiveBlock,
+    Layout,
+    square,
+)
+from ppdzd_blocks.blocks.numerics.vectors import clip, copy, dot
+from ppdzd_blocks.blocks.tuning.frames import zeros
+from ppdzd_blocks.model.block import Setup
+from ppdzd_blocks.model.kernels import kernel
+from ppdzd_blocks.support.checks import Array
+
+# One filter of the bank: its level less the model's, its trend, their covariance in units of the
+# noise's variance, and its probability.
+OFFSET, P_LEVEL, RATE, P_BOTH, P_RATE, ODDS, MEMBER = range(7)
+FILTERS = th.RAMPS + th.WALKS
+
+
+class NoiseLevel(AdaptiveBlock):
+    """The variance of each channel's readings.
+
+        variance *= exp(rate (error^2 / predicted variance - 1))
+
+    That is the likelihood's gradient. Readings of one and the same input measure it directly:
+    at the start, and whenever the loop rests after a surprise.
+
+    Ports:
+        report, estimate: From the model.
+        y, point, fresh: A measurement, from the readings.
+        variance, sigma: The variance, with what an actuator's rounding adds, and its root.
+        warming: 1 until the first repeated readings are in.
+
+    Args:
+        layout: The sizes.
+        resolution: The smallest change that each actuator can make.
+    """
+
+    reads, writes = "report estimate y point fresh", "variance sigma warming"
+    states = ("learnt", "weight", "quiet", "gap", "before", "place", "count", "warm")
+
+    def __init__(self, layout: Layout, resolution: ArrayLike, **options: Any) -> None:
+        self.resolution = resolution
+        super().__init__(layout, **options)
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        k = self.layout.channels
+        return {
+            **zeros(learnt=k, weight=k, gap=k, place=self.layout.n, count=1, warm=1),
+            "quiet": np.ones(k),
+            "before": np.full(k, th.MISSING),
+        }
+
+    @staticmethod
+    @kernel
+    def evaluate(
+        report: Array, estimate: Array, resolution: Array, scale: Array, learnt: Array,
+        warm: Array, variance: Array, sigma: Array, warming: Array,
+    ) -> None:  # fmt: skip
+        p = estimate.size // learnt.size
+        for c in range(learnt.size):
+            total = learnt[c] + square(th.SIZE_ROUNDING * report[c * FIELDS + SIZE])
+            for i in range(scale.size):
+                if resolution[i]:  # a uniform error has a twelfth of its squared width
+                    total += square(estimate[c * p + SLOPES + i] * resolution[i] / scale[i]) / 12
+            variance[c], sigma[c] = total, math.sqrt(abs(total))
+        warming[0] = 1 - warm[0]
+
+    @staticmethod
+    @kernel
+    def update(
+        report: Array, y: Array, point: Array, fresh: Array, learnt: Array, weight: Array,
+        quiet: Array, gap: Array, before: Array, place: Array, count: Array, warm: Array,
+    ) -> None:  # fmt: skip
+        if not fresh[0]:
+            return
+        same, noisy, any_read = True, False, False
+        for i in range(point.size):
+            same = same and point[i] == place[i]
+        copy(point, place)
+        for c in range(y.size):
+            note, read = report[c * FIELDS :], abs(y[c]) < th.MISSING
+            repeat = read and abs(before[c]) < th.MISSING and (same or not warm[0])
+            half = 0.5 * square(y[c] - before[c]) if repeat else 0.0
+            before[c], any_read = y[c] if read or warm[0] else before[c], any_read or read
+            if repeat and not warm[0]:
+                weight[c] += 1
+                learnt[c] += (half - learnt[c]) / weight[c]
+            if note[VERDICT] == USED:
+                weight[c] += 1
+                rate = max(th.NOISE_RATE, 1 / (weight[c] + 2))
+                rate *= clip(learnt[c] / note[VARIANCE], th.NOISE_SHARE, 1.0)
+                excess = min(square(note[ERROR]) / note[VARIANCE] - 1, th.NOISE_CLIP)
+                learnt[c] *= math.exp(rate * excess)
+                heard = min(square(note[ERROR]) / (learnt[c] + th.TINY), 1.0)
+                quiet[c] += th.QUIET_RATE * (heard - quiet[c])
+                if quiet[c] < th.QUIET:
+                    learnt[c] = 0.5 * learnt[c] if learnt[c] > th.TINY else 0.0
+            if repeat and warm[0]:
+                least, gap[c] = min(half, gap[c]), half
+                if note[STREAK] < th.PATIENCE:
+                    least = min(least, square(th.LOUDEST * note[SIZE]))
+                if least > th.LOUDER * learnt[c]:
+                    learnt[c], weight[c], quiet[c] = least, 2.0, 1.0
+            noisy = noisy or learnt[c] > 0
+        if any_read and not warm[0]:
+            count[0] += 1
+            warm[0] = count[0] >= (th.FIRST_REPEATS if noisy else 2)
+
+    def icon(self) -> str:
+        return r"\sigma^2"
+
+
+@kernel
+def _weigh(bank: Array, note: Array, noise: float) -> None:
+    """Give a reading to each filter of the bank, and update its probability by Bayes's rule."""
+    error, verdict = note[ERROR], note[VERDICT]
+    restart = verdict == JUMP and square(error / th.BIG_JUMP) > note[VARIANCE]
+    restart = restart or (verdict == USED and 2 * note[SHAPE] > note[VARIANCE])
+    total, best = 0.0, 0
+    for b in range(FILTERS):
+        one = bank[b * MEMBER :]
+        if restart:
+            one[OFFSET] = note[ADVANCE] - one[RATE]
+            one[P_LEVEL], one[P_BOTH] = max(one[P_LEVEL], 1.0), 0.0
+        elif USED <= verdict <= JUMP:
+            variance, miss = abs(one[P_LEVEL]) + 1 + note[SHAPE] / noise, error - one[OFFSET]
+            surprise = min(miss * miss / (variance * noise), square(th.SURPRISE))
+            one[ODDS] *= math.exp(-0.5 * surprise) / math.sqrt(variance)
+            level, rate = one[P_LEVEL] / variance, one[P_BOTH] / variance
+            one[OFFSET] += level * miss
+            one[RATE] += rate * miss
+            one[P_RATE] -= rate * one[P_BOTH]
+            one[P_LEVEL], one[P_BOTH] = one[P_LEVEL] * (1 - level), one[P_BOTH] * (1 - level)
+        total += one[ODDS]
+        if one[ODDS] > bank[best * MEMBER + ODDS]:
+            best = b
+    for b in range(FILTERS):  # one that has fallen behind starts again from the best
+        one = bank[b * MEMBER :]
+        odds = one[ODDS] / total
+        one[ODDS] = max(odds, th.SWITCHING)
+        for a in range(ODDS if odds < th.SWITCHING else 0):
+            kept = b < th.RAMPS or a <= P_LEVEL
+            goal = bank[best * MEMBER + a] if kept else 0.0
+            one[a] += (1 - odds / th.SWITCHING) * (goal - one[a])
+
+
+@kernel
+def _predict(bank: Array, note: Array, noise: float, trend: float, rates: Array) -> float:
+    """Move the bank on by a reading, and write its drift. Returns its level less the model's."""
+    slip = min(th.SLIP_WEIGHT * note[SLIP] / noise, 1 / th.SWITCHING)
+    fast, ramp, walk, offset, turn = th.FASTEST_RAMP, 0.0, 0.0, 0.0, -trend
+    for b in range(FILTERS):
+        one = bank[b * MEMBER :]
+        one[OFFSET] += one[RATE] - note[ADVANCE]
+        one[P_LEVEL] += 2 * one[P_BOTH] + one[P_RATE] + slip
+        one[P_BOTH] += one[P_RATE]
+        offset += one[ODDS] * one[OFFSET]
+        turn += one[ODDS] * one[RATE]
+        if b < th.RAMPS:
+            one[P_RATE] += square(fast * fast)
+            ramp += one[ODDS] * fast
+            fast = fast / th.RAMP_RATIO if b + 1 < th.RAMPS else th.FASTEST_WALK
+        else:
+            one[P_LEVEL] += fast * fast
+            walk += one[ODDS] * fast
+            fast /= th.WALK_RATIO
+    rates[0] = noise * walk * walk + offset * offset * (walk + ramp)
+    rates[1] = noise * square(ramp * ramp) + turn * turn * ramp
+    return offset
+
+
+@kernel
+def _wander(run: Array, note: Array, probed: Array, wander: float) -> float:
+    """The slopes' drift, raised if errors run along the probe, and lowered if they do not."""
+    n = probed.size
+    z = note[ERROR] / math.sqrt(note[VARIANCE] * dot(probed, probed) / n + th.TINY)
+    memory = clip(math.sqrt(abs(wander)), th.WANDER_MEMORY / n, th.WANDER_HASTE / n)
+    score = z * dot(run, probed) * math.sqrt(memory / n) - memory
+    z *= math.sqrt(2 * memory)
+    for i in range(n):
+        run[i] += z * probed[i] - memory * run[i]
+    return clip(wander * math.exp(clip(score, -1.0, 1.0)), th.LEAST_WANDER, 1.0)
+
+
+class DriftRate(AdaptiveBlock):
+    """How fast each channel's level, trend and slopes move by themselves.
+
+        drift = sum of (probability of filter b) (its drift)
+
+    A bank of small filters, from very slow to very fast, follows each level. Their probabilities
+    say how fast it drifts. The slopes' drift comes from the errors' correlation with the probe.
+    So levels can move fast while slopes are remembered.
+
+    Ports:
+        report, probed, estimate: From the model.
+        variance, amplitude, fresh: The noise, the probe's size, and whether a measurement is in.
+        drift: For each channel, the variance that a reading adds to its level, trend and slopes.
+        lift: The bank's level less the model's.
+
+    Args:
+        layout: The sizes.
+    """
+
+    reads, writes = "report probed estimate variance amplitude fresh", "drift lift"
+    states = ("banks", "runs", "wander", "rates", "offsets")
+
+    def setup(self, run: Setup) -> Mapping[str, Any]:
+        k, bank = self.layout.channels, np.zeros((FILTERS, MEMBER))
+        bank[:, P_LEVEL], bank[:, ODDS], bank[th.RAMPS - 1, ODDS] = 1, th.FIRST_ODDS, 1
+        return {
+            **zeros(runs=k * self.layout.n, rates=3 * k, offsets=k),
+            "banks": np.tile(bank.ravel(), k),
+            "wander": np.full(k, th.FIRST_WANDER),
+        }
+
+    @staticmethod
+    @kernel
+    def evaluate(rates: Array, offsets: Array, drift: Array, lift: Array) -> None:
+        copy(rates, drift)
+        copy(offsets, lift)
+
+    @staticmethod
+    @kernel
+    def update(
+        report: Array, probed: Array, estimate: Array, variance: Array, amplitude: Array,
+        fresh: Array, scale: Array,
+        banks: Array, runs: Array, wander: Array, rates: Array, offsets: Array,
+    ) -> None:  # fmt: skip
+        if not fresh[0]:
+            return
+        n, p, power = probed.size, estimate.size // variance.size, th.TINY
+        for i in range(n):
+            power += square(th.RMS_LEVEL * amplitude[i] / scale[i]) / n
+        for c in range(variance.size):
+            note, noise = report[c * FIELDS :], variance[c] + th.TINY
+            bank = banks[c * FILTERS * MEMBER : (c + 1) * FILTERS * MEMBER]
+            if not note[SIZE]:
+                for b in range(FILTERS):
+                    bank[b * MEMBER + OFFSET] = bank[b * MEMBER + RATE] = 0.0
+                rates[3 * c] = rates[3 * c + 1] = rates[3 * c + 2] = offsets[c] = 0.0
+                continue
+            _weigh(bank, note, noise)
+            offsets[c] = _predict(bank, note, noise, estimate[c * p + TREND], rates[3 * c :])
+            if note[VERDICT] == USED and dot(probed, probed) > 0:
+                wander[c] = _wander(runs[c * n : c * n + n], note, probed, wander[c])
+            rates[3 * c + 2] = min(wander[c] * noise / power, square(th.FASTEST_SLOPE * note[SIZE]))
+
+    def icon(self) -> str:
+        return r"\sum p_b\,q_b"

@@ -1,0 +1,155 @@
+"""Every threshold of the `Optimizer`, with its reason. None has a unit.
+
+Lengths are shares of an input's scale. A channel's size is how much it changes over one scale.
+"""
+
+# Shared.
+TINY = 1e-100  # keeps a ratio finite when what it divides by is exactly zero
+MISSING = 1e40  # a reading this large is none, and an optional input this large is not given
+HUGE = 1e150  # a variance beyond this starts its channel afresh, well before squares overflow
+RUNAWAY = 1e30  # no unit makes an input this large
+
+# How large the model may be.
+FULL_HESSIAN = 10  # inputs up to which the Hessian is always full
+FULL_BUDGET = 400_000  # covariance entries up to which it is full beyond that: about 1 ms
+DENSE_BUDGET = 4_000_000  # entries up to which each covariance is a full matrix: about 10 ms
+MOST_CELLS = 32  # local models along the context
+CELL_BUDGET = 8_000_000  # entries of all the cells' covariances: 64 MB
+
+# What is believed before the first probe, in sizes.
+SLOPE_PRIOR = 3.0  # the size comes from one probe, and may be too small by this much
+CURVATURE_PRIOR = 3.0  # a slope changes by about itself within a third of the scale
+ROUGHNESS_PRIOR = 5.0  # likewise for the third derivative
+CONTEXT_PRIOR = 10.0  # a disturbance may move a channel by far more than the inputs can
+NOISE_ALONE = 6.0  # variances of a first response that are put down to noise
+NOISY_SIZE = 0.05  # of the noise's variance: what a response that is lost in it is taken to be
+JACOBIAN_DOUBT = 0.3  # of each entry: a rough model is about this wrong
+JACOBIAN_FLOOR = 0.03  # of a row's largest entry: a zero may not be one
+JACOBIAN_CURVATURE = 0.3  # of that entry: whoever gives a Jacobian has a nearly linear plant
+SIZE_RATE = 0.05  # per reading: the size follows the model's slopes
+SIZE_CURVATURE = 0.01  # weight of the squared curvature in it, for where the slopes vanish
+
+# The error of a quadratic model.
+SLOPE_BLUR = 0.3  # share of the third derivative that a move leaves in the slopes
+PROBE_BLUR = 0.1  # and that a probe leaves in its reading
+LIKE_CURVATURE = 0.8  # a Hessian changes most where it is large, as in the BFGS update
+ROUGHER = 0.3  # the roughness grows by this power of a squared error that is too large,
+SMOOTHER = 0.2  # and falls at this rate while errors are small
+RESTING_ROUGHNESS = 0.3  # sizes: where it goes while noise hides it,
+RESTING_RATE = 0.01  # at this rate per reading
+LOADING = 1e-14  # per term, on the covariance's diagonal: more than rounding takes away
+
+# Surprises.
+SURPRISE = 4.5  # standard deviations: noise gets there once in 150,000 readings
+MODEL_SHARE = 0.3  # of the variance: with this much from the model, a surprise is the model's,
+MODEL_MOST = 1e4  # unless its square is this many variances
+MODEL_SURPRISE = 2.0  # squared deviations that such a surprise is brought down to
+AGREEMENT = 0.25  # two surprises within this share of each other confirm a jump
+JUMP_WEIGHT = 100.0  # squared jumps added to the level's variance, so that the level takes it all
+JUMP_SLOPE = 10.0  # squared jumps by which the slopes are then in doubt,
+JUMP_SLOPE_MOST = 0.2  # up to this many sizes: a load that switches leaves sensitivities alone
+STRIKE_DECAY = 0.9  # per reading: surprises count as repeated within about ten readings
+REPEATED = 1.5  # strikes from which a surprise may be a change of slope,
+PLAUSIBLE = 10.0  # if it is within this many times what the probe itself could cause
+LOST_TREND = 0.95  # per missing reading: a trend is not followed far unseen
+
+# Noise.
+FIRST_REPEATS = 6  # readings at x0 that measure the noise; two, if they are equal
+NOISE_RATE = 0.01  # per reading: the estimate is then good to about 5%
+NOISE_SHARE = 0.3  # the least weight of an error that is mostly the model's
+NOISE_CLIP = 6.0  # squared deviations: one reading counts for no more
+QUIET_RATE = 0.2  # errors over the last five readings or so,
+QUIET = 0.02  # which halve the variance if they are below this share of it
+LOUDER = 9.0  # times the variance: repeats that differ by this much replace the estimate,
+LOUDEST = 0.05  # up to this many sizes, since more is likelier a fault,
+PATIENCE = 40  # unless it has lasted for this many readings
+ROUNDING = 1e-14  # of a reading: what a few dozen operations in float64 leave
+SIZE_ROUNDING = 1e-12  # likewise, of its size, for a reading near zero
+
+# Drift. A bandwidth is per reading.
+RAMPS = 11  # filters for a level with a wandering trend,
+FASTEST_RAMP, RAMP_RATIO = 0.7, 2.3  # down to a bandwidth of 1 / 6,000
+WALKS = 5  # filters for a level that is a random walk,
+FASTEST_WALK, WALK_RATIO = 2.0, 3.0  # from twice the noise a reading to a fortieth
+SWITCHING = 1e-5  # the least probability of each, so that it can take over within a few readings
+FIRST_ODDS = 0.01  # of each against the slowest: a plant is taken to be still until it moves
+BIG_JUMP = 8.0  # standard deviations: a larger jump says nothing about drift
+SLIP_WEIGHT = 3.0  # successive moves err alike, so their errors add up faster than at random
+FIRST_WANDER, LEAST_WANDER = 1e-6, 1e-9  # a slope's drift, over one probe's doubt in it
+WANDER_MEMORY = 0.01  # the slowest rate, per n readings, at which its evidence is forgotten,
+WANDER_HASTE = 0.3  # and the fastest
+FASTEST_SLOPE = 0.1  # sizes per reading: no probe could follow more
+
+# The step.
+DAMPING = 0.7  # a slope no larger than its doubt moves x by about one trust radius
+FLATTEST = 1e-4  # of the slope, per radius: the least curvature, which bounds a linear step
+CURVATURE_DOUBT = 4.0  # variances by which a constraint's curvature must stand clear of noise
+STIFFENING = 2.0  # times the Hessian, across active limits, where it need not be positive
+SHIFT_MARGIN = 1.3  # times the shift that first makes the Hessian positive
+PENALTY = 1e6  # the dual step: so large that the step meets the model's limits
+LARGEST_MULTIPLIER = 1e3  # in units of (slope of f) / (slope of g), against wind-up
+RESTORING = 0.8  # of the radius that an exceeded limit may claim, which leaves f a say
+PRICE_MARGIN = 1.5  # an exact penalty must be above the multiplier,
+LEAST_PRICE = 0.3  # and above this, in the multiplier's units, for a limit that is not active yet
+SAFE_MARGIN = 2.5  # standard deviations of the level that `safe` keeps clear
+QUIET_DUAL_RATE, NOISY_DUAL_RATE = 0.8, 0.1  # how fast lam follows the step's multipliers
+
+# Trust.
+FIRST_RADIUS = 0.1  # long enough to measure curvature, short enough to undo
+LARGEST_RADIUS = 0.25
+LEAST_RADIUS = 1e-7  # the probe's least amplitude too: slopes keep five digits above rounding
+SIGNIFICANT = 3.0  # standard deviations by which a change must exceed the noise to be believed
+POOR, GOOD = 0.1, 0.6  # shares of the predicted gain, as usual in trust-region methods
+REJECTED, DISAPPOINTED, WIDENED = 0.5, 0.7, 3.0  # the next radius, in lengths of the step
+SHORTEST_BLAME = 0.3  # of the radius: a shorter step that fails counts as this long
+RELAXING = 1.05  # per reading: the radius returns while noise hides what steps gain
+STRIDE_DECAY = 0.8  # per reading: how long a step's length is remembered
+
+# Inputs that give no reading, or a wild one.
+DROPOUT_RATE = 0.2  # weight of one more miss at a set point that is known to be good
+DROPOUT_DECAY = 0.995  # per reading
+UNRELIABLE = 0.15  # with more dropouts than this, a miss says nothing about the input
+FENCE_MEMORY = 0.8  # weight of the earlier failures' directions
+FENCE_EVIDENCE = 1.7  # length of their sum from which they agree: two in a row, nearly aligned
+FENCE_LIFE, FENCE_GROWTH = 8.0, 2.8  # readings; and its exponent, per unit of further evidence
+LONGEST_FENCE = 2000.0  # readings: then it looks whether the obstacle is still there
+FALLBACK_AFTER = 3  # unusable measurements in a row
+
+# The probe.
+LARGEST_AMPLITUDE = 0.05
+QUIET_AMPLITUDE, NOISY_AMPLITUDE = 0.013, 0.04  # for the first n probes
+STRIDE_AMPLITUDE = 0.013  # of the step, without noise: smaller probes see less curvature
+LEAST_LEVEL = 0.46  # of the amplitude: two levels alone could not see the Hessian's diagonal
+RMS_LEVEL = 0.75  # the root mean square of the levels
+AMPLITUDE_RATE = 0.03  # per reading, over the root of n
+LEAST_SHARE = 0.05  # of the amplitude that one frame would need: the probe never dies out
+DOUBT_WEIGHT = 2.0  # the doubt lasts into the future, and the probe's cost does not
+STRADDLE_COST = 0.02  # of a multiplier: what a probe that crosses a limit is charged
+BOUND_COST = 0.3  # a probe at a bound goes inward half the time, by less than its amplitude
+SOFTEST = 0.15  # of the slope: the curvature assumed where the model has none
+EVEN_CURVATURE = 0.3  # of the mean curvature: the least that is assumed for any one input
+
+# The context.
+CONTEXT_SPAN = 4.0  # standard deviations of a context that count as one scale
+CONTEXT_MEMORY = 20_000.0  # readings behind that deviation
+CELL_RADIUS = 0.08  # of the scale: a context farther from every cell gets one of its own
+RESCALE = 1.6  # the factor by which the scale must be off before it is changed
+IDLE_CELL = 0.1  # of an even share of the readings: a cell with fewer may be given up
+FIRST_CELL = 50  # readings before a second cell: until then the scale means little
+WILDEST_CONTEXT = 3.0  # scales from its mean: a value counts as no farther
+
+# An actuator that reports what it did.
+UNMOVED = 0.05  # of the change that was asked for: less is no response
+BLOCKED_AFTER = 3  # such samples in a row, in one direction
+NOTCH_GROWTH, NOTCH_DECAY = 1.5, 0.999  # per reading: the probe grows until the actuator responds
+
+# A known cost.
+DIFFERENCE = 1e-4  # the step of its differences: the curvature keeps about six digits
+
+# The quadratic program.
+PASSES = 20  # the most half-spaces that it tries, for each input and row
+EXACT, CLOSE = 1e-10, 1e-6  # relative excess that is let pass, for a flat face and a curved one
+SOFT_SLACK, HARD_SLACK = 1e-11, 1e-13  # keep faces that coincide apart in float64
+BENT = 0.01  # of the noise: a constraint that curves less along the step needs no second solve
+LARGEST_BACKOFF = 1e-3  # of the radius: more is no longer what the rows' give has cost
+NEGLIGIBLE = 1e-9  # of a channel's size: a smaller slope is none
