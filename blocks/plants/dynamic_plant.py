@@ -16,8 +16,9 @@ from ppdzd_blocks.blocks.plants.wrapping import (
     check_function,
     shared_if_compiled,
 )
+from ppdzd_blocks.engine.jit.calling import cached_njit
 from ppdzd_blocks.model.block import Setup, View
-from ppdzd_blocks.model.kernels import Kernel, cached_njit, compiled_if, kernel
+from ppdzd_blocks.model.kernels import Kernel, compiled_if, kernel
 from ppdzd_blocks.model.timing import Timing
 from ppdzd_blocks.support import checks
 from ppdzd_blocks.support.checks import Array, positive_number, show, vector

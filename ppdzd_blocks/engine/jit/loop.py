@@ -1,7 +1,4 @@
-"""The compiled loop that walks the table. It knows no block and no diagram.
-
-All that it calls is in this file, because numba's disk cache watches one file only.
-"""
+"""The compiled loop that walks the table. It knows no block and no diagram."""
 
 from __future__ import annotations
 
@@ -14,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
-from ppdzd_blocks.model.kernels import cached_njit
+from ppdzd_blocks.engine.jit.calling import cached_njit
 from ppdzd_blocks.support.checks import Array
 
 Ints = NDArray[np.int64]
