@@ -11,18 +11,13 @@ active row is held a little farther in than that.
 
 from __future__ import annotations
 
-import functools
 import math
-from typing import Any
 
-import numba
 import numpy as np
-from llvmlite.binding import add_symbol
-from numba.extending import overload
 
 from ppdzd_blocks.blocks.numerics.vectors import EPS
-from ppdzd_blocks.engine.jit.cache import c_function, sheltered
-from ppdzd_blocks.model.kernels import fingerprint, kernel
+from ppdzd_blocks.engine.jit.calling import cached_njit
+from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
 
 # The head of the data. MARGIN is relative to the size of a row's terms. FLOOR is for a row whose
@@ -32,16 +27,9 @@ FLOOR_SHARE = 1e-25
 DEPTHS = (2.0, 32.0, 512.0, 8192.0)  # margins to go in by; the later ones if rounding makes a cycle
 CORRECTIONS = 40  # each gains up to 16 digits, and a point may be 300 digits away
 
-# The search is compiled once and called by this name. Linked into every kernel that projects, it
-# would be optimised again in each, for seconds.
-SYMBOL = "ppdzd_project_on_polytope"
-POINTER = numba.types.CPointer(numba.float64)
-SIGNATURE = numba.int64(POINTER, POINTER, POINTER, numba.int64, numba.int64)
-
 
 def pack(A: Array, b: Array, margin: float, size: float) -> Array:
     """The data for `project`, from rows of unit length and the size of the smallest feature."""
-    _library()  # a kernel from the disk cache needs the name, and none runs without data
     (m, n), most = A.shape, min(A.shape) + 1
     scratch = np.zeros(most * (n + most + 3))
     return np.concatenate([[m, margin, FLOOR_SHARE * size], np.c_[A, b].ravel(), scratch])
@@ -72,6 +60,7 @@ def _most_violated(data: Array, x: Array) -> int:
 @kernel
 def _search(v: Array, data: Array, x: Array, depth: float) -> bool:
     """Move x from v to the nearest point. False if there is none, or rounding hides it."""
+    compact()
     m, n = int(data[ROWS]), v.size
     most = min(m, n) + 1
     # The active rows are L Q, with Q orthonormal and L lower triangular. These are places in data.
@@ -163,45 +152,10 @@ def _search(v: Array, data: Array, x: Array, depth: float) -> bool:
     return False
 
 
-@kernel
-def _nearest(v: Array, data: Array, out: Array) -> int:
+@cached_njit
+def project(v: Array, data: Array, out: Array) -> int:
+    """Write the nearest point into `out`. Returns 1 if none is found."""
     for depth in DEPTHS:
         if _search(v, data, out, depth):
             return 0
     return 1
-
-
-def _entry(v: Any, data: Any, out: Any, n: int, size: int) -> int:
-    return _nearest(numba.carray(v, n), numba.carray(data, size), numba.carray(out, n))
-
-
-@functools.cache
-def _library() -> Any:
-    compiled = sheltered(lambda: c_function(_entry, SIGNATURE, fingerprint(_entry)))
-    add_symbol(SYMBOL, compiled.address)
-    return compiled
-
-
-def _call(v: Array, data: Array, out: Array) -> int:
-    arrays = [np.array(v, float), np.require(data, float, ["C", "W"]), np.empty(v.size)]
-    pointers = map(np.ctypeslib.as_ctypes, arrays)
-    failed = _library().ctypes(*pointers, v.size, data.size)
-    out[:] = arrays[2]
-    return failed
-
-
-vars(_call)["stands_for"] = _nearest  # which exported C calls in its place
-
-
-@overload(_call)
-def _compiled_call(v, data, out):  # type: ignore[no-untyped-def]  # numba compares the annotations
-    entry = numba.types.ExternalFunction(SYMBOL, SIGNATURE)
-    if all(array.layout == "C" for array in (v, data, out)):
-        return lambda v, data, out: entry(v.ctypes, data.ctypes, out.ctypes, v.size, data.size)
-    return None
-
-
-@kernel
-def project(v: Array, data: Array, out: Array) -> int:
-    """Write the nearest point into `out`. Returns 1 if none is found."""
-    return _call(v, data, out)

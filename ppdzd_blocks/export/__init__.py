@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 
 # For each suffix, the module whose `write` makes it, and the options that it takes.
 _WRITERS = {
-    ".c": ("c_code", ("dt", "seed")),
-    ".fmu": ("fmu", ("dt", "seed")),
+    ".c": ("c_code", ("dt", "seed", "only")),
+    ".fmu": ("fmu", ("dt", "seed", "only")),
     ".html": ("page.document", ("run", "expand", "only")),
 }
 _DRAWING_OPTIONS = ("expand", "only")

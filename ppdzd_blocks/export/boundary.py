@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ppdzd_blocks.compiler.netlist import Netlist, Node, Pin
 from ppdzd_blocks.compiler.recording import Recording
@@ -11,6 +11,7 @@ from ppdzd_blocks.compiler.schedule import Schedule
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.ports import OpenPort, Port
 from ppdzd_blocks.model.signals import SignalInfo
+from ppdzd_blocks.model.subsystem import Subsystem
 from ppdzd_blocks.support.errors import DiagramError
 
 # Roles of blocks that users put next to a plant to make a simulation more like the equipment.
@@ -25,9 +26,23 @@ class Boundary:
     info: dict[str, SignalInfo]
 
 
-def boundary(diagram: Diagram, seed: int) -> Boundary:
-    """A diagram with outputs as it is, or else a loop with ports in the place of its plant."""
-    whole = Netlist(diagram, open_ports=True)
+def boundary(diagram: Diagram, seed: int, only: str | None) -> Boundary:
+    """The subsystem `only`, a diagram with outputs, or a loop with ports in place of its plant."""
+    outer = diagram
+    if only is not None:
+        if not (isinstance(only, str) and isinstance(outer[only], Subsystem)):
+            raise DiagramError(
+                f"only is {only!r}: give the name of one subsystem, such as an agent"
+            )
+        diagram = outer[only].diagram()
+
+    def opened() -> Netlist:
+        netlist = Netlist(diagram, open_ports=True)
+        if only is not None:
+            _take_probes_along(netlist, outer, only)
+        return netlist
+
+    whole = opened()
     checked = Schedule(whole, whole.given_widths, seed=seed)
     recording = Recording(diagram, whole, None)
     described: dict[Pin | None, SignalInfo] = {}
@@ -35,7 +50,7 @@ def boundary(diagram: Diagram, seed: int) -> Boundary:
         pin = recording.pins[name]
         described[pin] = described.get(pin, SignalInfo()).overridden(info)
 
-    netlist, widths = Netlist(diagram, open_ports=True), dict(checked.widths)
+    netlist, widths = opened(), dict(checked.widths)
     pins: dict[str, Pin | None] = {port: Pin(name, "y") for port, name in netlist.inputs.items()}
     is_loop = not netlist.outputs
     if is_loop:
@@ -83,14 +98,38 @@ def _cut_out_plant(netlist: Netlist, widths: dict[Pin, int]) -> dict[str, Pin]:
     return {pin.port: pin for pin in moved}
 
 
-def _keep_what_outputs_need(netlist: Netlist) -> None:
-    kept: set[str] = set()
-    waiting = [*(pin.block for pin in netlist.outputs.values() if pin), *netlist.inputs.values()]
+def _take_probes_along(netlist: Netlist, outer: Diagram, path: str) -> None:
+    """An input that a probe outside feeds gets a copy of that probe, and is no longer a port."""
+    around = Netlist(outer, open_ports=True)
+
+    def moved(pin: Pin) -> Pin:
+        return Pin(f"loop/{pin.block}", pin.port)
+
+    for port, name in list(netlist.inputs.items()):
+        pin = around.pin(outer[f"{path}.{name}"], 0)
+        before = [around.nodes[each] for each in _upstream(around, [pin.block] if pin else [])]
+        if pin and {node.form.role for node in before if not node.form.pure} == {"probe"}:
+            for node in before:
+                sources = {port: moved(source) for port, source in node.sources.items()}
+                copy = replace(node, name=f"loop/{node.name}", sources=sources)
+                netlist.nodes[copy.name] = copy
+            node = netlist.nodes[netlist.inputs.pop(port)]
+            node.form, node.sources = Port(), {"u": moved(pin)}
+
+
+def _upstream(netlist: Netlist, waiting: list[str]) -> list[str]:
+    """These blocks and all that they ever depend on."""
+    found: dict[str, None] = {}
     while waiting:
-        if (name := waiting.pop()) not in kept:
-            kept.add(name)
-            node = netlist.nodes[name]
+        if (name := waiting.pop()) not in found:
+            found[name], node = None, netlist.nodes[name]
             waiting += [pin.block for pin in node.sources.values()] + [node.gate or name]
+    return list(found)
+
+
+def _keep_what_outputs_need(netlist: Netlist) -> None:
+    ends = [*(pin.block for pin in netlist.outputs.values() if pin), *netlist.inputs.values()]
+    kept = set(_upstream(netlist, ends))
     netlist.nodes = {name: node for name, node in netlist.nodes.items() if name in kept}
     netlist.port_widths = [entry for entry in netlist.port_widths if entry[0].block in kept]
 

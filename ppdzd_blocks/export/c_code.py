@@ -6,6 +6,7 @@ import itertools
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -57,11 +58,9 @@ static void euler_step(array states, array rates, double dt)
 """
 
 
-def write(
-    diagram: Diagram, path: str | os.PathLike[str], *, dt: float | None = None, seed: int = 0
-) -> None:
+def write(diagram: Diagram, path: str | os.PathLike[str], **options: Any) -> None:
     """Write the C file at `path`, and its header beside it."""
-    code = Code(Plan(diagram, dt, seed), Path(path).stem)
+    code = Code(Plan(diagram, **options), Path(path).stem)
     with atomic(path) as source, atomic(Path(path).with_suffix(".h")) as header:
         source.write(code.source.encode())
         header.write(code.header.encode())

@@ -17,6 +17,7 @@ import zipfile
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -35,12 +36,10 @@ _DEFAULT_PERIODS = 100  # the length of the default experiment
 _NOT_XML = re.compile("[^\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def write(
-    diagram: Diagram, path: str | os.PathLike[str], *, dt: float | None = None, seed: int = 0
-) -> None:
+def write(diagram: Diagram, path: str | os.PathLike[str], **options: Any) -> None:
     """Write an FMU with its sources, and a binary for this machine if it has a C compiler."""
     model = identifier(Path(path).stem).rstrip("_")
-    code = Code(Plan(diagram, dt, seed), f"{model}_model")
+    code = Code(Plan(diagram, **options), f"{model}_model")
     interface = code.interface
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, code.header + code.source)}}}"
     sources = {

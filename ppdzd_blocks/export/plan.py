@@ -10,11 +10,12 @@ from ppdzd_blocks.compiler.layout import TIMES, Layout
 from ppdzd_blocks.compiler.netlist import Pin
 from ppdzd_blocks.compiler.order import Part
 from ppdzd_blocks.compiler.program import Call, Clock, build_program, clocked, needed_for
-from ppdzd_blocks.compiler.schedule import Schedule, Task
+from ppdzd_blocks.compiler.schedule import ROLES, Schedule, Task
 from ppdzd_blocks.engine.delays import reserve_history
 from ppdzd_blocks.engine.grid import longest_step
 from ppdzd_blocks.export.boundary import boundary
 from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.model.kernels import compiles, kernel_of
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.run import periodic
@@ -65,9 +66,11 @@ class Phase:
 class Plan:
     """A diagram, ready to be written out. `ahead` gives the outputs, and `behind` ends the step."""
 
-    def __init__(self, diagram: Diagram, dt: float | None, seed: int) -> None:
-        self.title, self.seed = diagram.name or "", count("seed", seed)
-        exported = boundary(diagram, self.seed)
+    def __init__(
+        self, diagram: Diagram, *, dt: float | None = None, seed: int = 0, only: str | None = None
+    ) -> None:
+        self.title, self.seed = only or diagram.name or "", count("seed", seed)
+        exported = boundary(diagram, self.seed, only)
         self.schedule = schedule = exported.schedule
         self.period = _period(schedule, dt)
         reserve_history(schedule, lambda span: span / float(self.period))
@@ -142,7 +145,9 @@ def _period(schedule: Schedule, dt: float | None) -> Fraction:
     if dt is None and (clocked(tasks) or any(task.timing.every for task in tasks)):
         dt = periodic.own_period(schedule)
     for task in tasks if dt is None else ():
-        if task.form.derivative is not None or any(map(task.names, TIMES)):
+        kernels = filter(None, (kernel_of(task.form, role) for role in ROLES))
+        timed = task.form.derivative is not None or any(map(task.names, TIMES))
+        if timed and all(map(compiles, kernels)):  # plain Python has a refusal of its own
             raise DiagramError(
                 f"{task.name} runs in continuous time, and no clock sets a step: give the seconds "
                 "between two calls, as in export(path, dt=0.01)"

@@ -308,11 +308,8 @@ def _roots(value: Value) -> set[str]:
 
 
 def translatable(function: Any) -> types.FunctionType | None:
-    """The Python function whose source says what a callable does, if there is one.
-
-    One that reaches its code in a way that only numba knows names that code in `stands_for`.
-    """
-    function = getattr(function, "stands_for", getattr(function, "py_func", function))
+    """The Python function whose source says what a callable does, if there is one."""
+    function = getattr(function, "py_func", function)
     if not isinstance(function, types.FunctionType):
         return None
     return None if (function.__module__ or "").split(".")[0] in ("numpy", "scipy") else function
