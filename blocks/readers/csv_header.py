@@ -174,7 +174,7 @@ def stated_interval(above: list[list[str]]) -> Interval | None:
         for i, cell in enumerate(cells):
             beside = " ".join(cells[i : i + 5]).strip()
             for text in (beside, " ".join([cell, *under[i : i + 1]])):
-                if cell and (match := _SETTING.fullmatch(text)):
+                if cell and (match := _SETTING.fullmatch(" ".join(text.split()))):
                     number = float(match["number"].replace(",", "."))
                     unit = match["unit"] or match["after"]
                     if 0 < number < math.inf:

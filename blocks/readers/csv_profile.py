@@ -110,7 +110,9 @@ class _Reader:
         self.by = self.by or csv_sensors.naming_columns(
             table, self.clock, self.suspects, self.cells
         )
-        self.sensors = csv_sensors.sensors_of([self.cells[i] for i in self.by], len(self.rows))
+        self.sensors = csv_sensors.sensors_of(
+            [self.cells[i] for i in self.by], len(self.rows), notes
+        )
         self.chose_channels = bool(self.picked) or (explicit and not self.by)
         self.chosen = self.chosen or self._value_columns()
         numbers = self.chosen if self.stamped else self.clock + self.chosen

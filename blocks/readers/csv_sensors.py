@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -92,7 +93,7 @@ def naming_columns(
     return found
 
 
-def sensors_of(columns: list[Column], count: int) -> dict[str, np.ndarray]:
+def sensors_of(columns: list[Column], count: int, notes: list[str]) -> dict[str, np.ndarray]:
     """The places of each sensor's rows, by its name. With no columns, all are one sensor's."""
     if not columns:
         return {"": np.arange(count)}
@@ -104,6 +105,11 @@ def sensors_of(columns: list[Column], count: int) -> dict[str, np.ndarray]:
                 f"the table names more than the limit of {MAX_COLUMNS:,} sensors: "
                 "pass by=[] if its rows are one series"
             )
+    spellings: dict[str, str] = {}
+    for name in places:
+        letters = re.sub(r"[\s_]|\.$", "", unicodedata.normalize("NFKC", name).casefold())
+        if (other := spellings.setdefault(letters, name)) != name:
+            notes.append(f"{other!r} and {name!r} were read as two sensors: if one, spell it alike")
     return {name: np.array(own) for name, own in places.items()}
 
 

@@ -26,7 +26,7 @@ _PARTS = {
     "second": "second|sec|ss",
     "hhmm": "(?:time )?hh ?mm|time|hour minute|hr ?mi?n|[aceghlmp]{1,2}[sd]t|utc|gmt",
 }
-_COUNTER = re.compile(r"|x|n|i|k|nr|no|index|idx|seq(?:uence)?|(?:sample|point|scan|record)s?\b.*")
+_COUNTER = re.compile(r"|x|n|k|nr|no|index|idx|seq(?:uence)?|(?:sample|point|scan|record)s?\b.*")
 _NO_YEAR = (2001, 2004)  # for dates with none: a common year, or a leap year for 29 February
 
 
@@ -56,7 +56,8 @@ def time_columns(table: Table, interval: float | None, notes: list[str]) -> list
         if not temperature and (in_seconds or names_time(table.names[i])):
             return [i]
     if interval or table.interval:
-        return _beside_samples(table, numeric[0], interval)
+        counters = (i for i in numeric if words_of(table.names[i]) and _is_counter(table, i))
+        return _beside_samples(table, next(counters, numeric[0]), interval)
     if table.has_header:
         notes.append(
             f"no column is named as time, so {table.names[numeric[0]]!r} was taken for it. "
@@ -76,13 +77,16 @@ def _sampled_numbers(table: Table, index: int) -> Array:
     )
 
 
+def _is_counter(table: Table, index: int) -> bool:
+    return table.has_header and bool(_COUNTER.fullmatch(" ".join(words_of(table.names[index]))))
+
+
 def _beside_samples(table: Table, first: int, interval: float | None) -> list[int]:
-    """The first column, if it numbers the samples or gives their times, and is no sample itself."""
+    """That column, if it numbers the samples or gives their times, and is no sample itself."""
     steps = np.diff(_sampled_numbers(table, first))
     stated = interval or (table.interval.seconds if table.interval else math.nan)
-    named = table.has_header and _COUNTER.fullmatch(" ".join(words_of(table.names[first])))
     paced = steps.size and (np.all(steps == 1) or np.allclose(steps, stated, rtol=0.1, atol=0))
-    rises = np.all(steps > 0) and (named or not (table.has_header or interval))
+    rises = np.all(steps > 0) and (_is_counter(table, first) or not (table.has_header or interval))
     return [first] if table.kinds.count(NUMBER) > 1 and (paced or rises) else []
 
 
@@ -248,7 +252,7 @@ def counted(
         return elapsed * SECONDS[unit]
     step = np.median(np.abs(np.diff(numbers))) if len(numbers) > 1 else 1
     if table.interval and whole and step != table.interval.seconds:
-        if not names_time(heading):
+        if step == 1 and not names_time(heading):
             return elapsed * sample_interval(table, notes)
         notes.append(
             f"the header has {table.interval.text!r}, but column {table.names[index]!r} was read "

@@ -241,6 +241,7 @@ NUMBERED, BARE = lines("0,1.5", "1,-2", "2,3"), lines("1.5", "-2", "3")
             ),
             {},
         ),
+        ("Sample\u00a0rate,500,Hz\nCH1,Index\n1.5,0\n-2,1\n3,2\n", {}),
         ("sample,CH1\n" + NUMBERED, {"interval": 0.002}),
         (BARE, {"interval": 0.002}),
     ],
@@ -355,6 +356,11 @@ def test_a_column_that_only_seems_to_name_sensors_is_pointed_out(read):
         read(lines("t,what,p", *sorted(rows)))
     assert read(lines("t,what,p", *rows), by="what").names == ("A", "B")
     assert read(lines("t,what,p", *sorted(rows)), by=[]).names == ("p",)
+
+
+def test_a_sensor_spelt_in_two_ways_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="'Wind' and 'wind' were read as two sensors"):
+        read(lines("t,tag,p", "0,Wind,1", "0,Sun,2", "1,wind,3", "1,Sun,4"))
 
 
 def test_a_status_column_makes_no_long_table(read):
