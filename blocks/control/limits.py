@@ -99,7 +99,7 @@ class Limits(Block):
             f"y[{j}] {'≤' if s > 0 else '≥'} {value:g}"
             for j, s, value in zip(source, sign, level, strict=True)
         )
-        return SignalInfo(channels=tuple(names), limits=(0.0,))
+        return SignalInfo(channels=tuple(names), limits=(0.0,), upper=(0.0,))
 
     def icon(self) -> str:
         return r"y_{\min}\leq y\leq y_{\max}"

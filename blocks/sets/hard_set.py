@@ -183,8 +183,13 @@ def require_set(hard_set: object) -> HardSet:
 
 def describe_limits(hard_set: HardSet, n: int) -> SignalInfo:
     """The set's finite bounds, as the limits that a plot draws."""
-    bounds = np.unique(hard_set.bounds(n))
-    return SignalInfo(limits=tuple(bounds[np.isfinite(bounds)].tolist()))
+    lower, upper = hard_set.bounds(n)
+    bounds = np.unique([lower, upper])
+    return SignalInfo(
+        limits=tuple(bounds[np.isfinite(bounds)].tolist()),
+        lower=tuple(lower.tolist()),
+        upper=tuple(upper.tolist()),
+    )
 
 
 def no_room(hard_set: HardSet, reach: Array, fits: Callable[[Array], bool]) -> DiagramError:

@@ -19,7 +19,7 @@ from ppdzd_blocks.model.factories import Attributes
 from ppdzd_blocks.model.plugs import inner, key, listing, plugs_of, required
 from ppdzd_blocks.model.ports import Port
 from ppdzd_blocks.model.recipe import Recipe, Recorded
-from ppdzd_blocks.model.signals import SignalInfo
+from ppdzd_blocks.model.signals import SignalInfo, in_units
 from ppdzd_blocks.model.subsystem import Subsystem, port_block, require_port_name, twin
 from ppdzd_blocks.support.checks import size, vector
 from ppdzd_blocks.support.errors import DiagramError, choices
@@ -185,15 +185,26 @@ class Diagram(bdsim.BlockDiagram, Recorded):
         signal: str,
         *,
         label: str = "",
-        unit: str = "",
+        unit: str | Sequence[str] = "",
         channels: Sequence[str] = (),
         limits: ArrayLike = (),
+        lower: ArrayLike = (),
+        upper: ArrayLike = (),
     ) -> None:
-        """Give a signal an axis label, a unit, channel names, or limits to draw as dashed lines."""
+        """Give a signal an axis label, a unit, channel names, or limits to draw as dashed lines.
+
+        `unit`, `lower` and `upper` are one for all channels, or one for each. `limits` are lines
+        for the whole signal, and replace all that it had.
+        """
         self.signal(signal)
         names = (channels,) if isinstance(channels, str) else tuple(map(str, channels))
         lines = tuple(vector("limits", limits).tolist())
-        info = SignalInfo(label=label, unit=unit, channels=names, limits=lines)
+        low, high = (
+            tuple(vector(name, side, infinite=True).tolist())
+            for name, side in (("lower", lower), ("upper", upper))
+        )
+        info = SignalInfo(label=label, channels=names, limits=lines, lower=low, upper=high)
+        info = info.overridden(in_units(unit))
         self._descriptions[signal] = self._descriptions.get(signal, SignalInfo()).overridden(info)
 
     def signal(self, name: str) -> Plug:

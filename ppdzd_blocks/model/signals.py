@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 
@@ -14,13 +15,30 @@ class SignalInfo:
         unit: The unit of every channel.
         channels: One name per channel.
         limits: Values drawn as dashed lines.
+        units: Each channel's unit, where they differ.
+        lower, upper: Each channel's own limit on that side, infinite if it has none, or one for
+            all. Plots draw them with their channel, and `Result.violation` measures by them.
     """
 
     label: str = ""
     unit: str = ""
     channels: tuple[str, ...] = ()
     limits: tuple[float, ...] = ()
+    units: tuple[str, ...] = ()
+    lower: tuple[float, ...] = ()
+    upper: tuple[float, ...] = ()
 
     def overridden(self, other: SignalInfo) -> SignalInfo:
         """This description with every field that `other` fills taken from there."""
-        return replace(self, **{key: value for key, value in vars(other).items() if value})
+        filled = {key: value for key, value in vars(other).items() if value}
+        if other.unit or other.units:
+            filled |= {"unit": other.unit, "units": other.units}
+        if other.limits:
+            filled |= {"lower": other.lower, "upper": other.upper}
+        return replace(self, **filled)
+
+
+def in_units(units: str | Sequence[str]) -> SignalInfo:
+    """The description of a signal with one unit, or with one for each channel."""
+    each = (units or "",) if isinstance(units, str | None) else tuple(map(str, units))
+    return SignalInfo(unit=each[0]) if len(set(each)) == 1 else SignalInfo(units=each)

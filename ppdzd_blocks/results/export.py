@@ -12,6 +12,7 @@ import numpy as np
 
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.results.file import as_json
+from ppdzd_blocks.results.mat_file import write_mat
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.results.selection import pick
 from ppdzd_blocks.support.checks import Array
@@ -68,14 +69,13 @@ def to_pandas(run: Result, signals: Sequence[str], statistics: bool) -> Any:
     except ImportError as error:
         raise ImportError("to_pandas needs pandas: pip install pandas") from error
     frame = pandas.DataFrame(columns(run, signals, statistics), copy=True).set_index("t")
-    frame.attrs["units"] = {name: info.unit for name, info in run.info.items() if info.unit}
+    units = {name: info.unit or info.units for name, info in run.info.items()}
+    frame.attrs["units"] = {name: unit for name, unit in units.items() if unit}
     return frame
 
 
 def to_mat(run: Result, path: str | os.PathLike[str]) -> None:
     """See `Result.to_mat`."""
-    from scipy.io import savemat
-
     if 3 * sum(run[name].nbytes for name in run) >= MATLAB_MOST_BYTES:
         raise ValueError(
             "this run is too large for a .mat file, whose variables end at 2 GB: "
@@ -91,14 +91,14 @@ def to_mat(run: Result, path: str | os.PathLike[str]) -> None:
         variables[key] = trace.values
         variables["signals"][key] = asdict(info) | {
             "name": name,
-            "channels": np.array(info.channels, dtype=object),
-            "limits": np.array(info.limits, dtype=float),
+            "channels": list(info.channels),
+            "units": list(info.units),
             "low": trace.low,
             "high": trace.high,
             "mean": trace.mean,
         }
     with atomic(path) as file:
-        savemat(file, variables, long_field_names=True)
+        write_mat(file, variables)
 
 
 def _identifier(name: str) -> str:

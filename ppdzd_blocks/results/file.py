@@ -3,7 +3,8 @@
 Format 1 has the members below. All but the header are little-endian float64.
 
     ppdzd_result    UTF-8 JSON as bytes: format, steps, rows, metadata, and signals, a list with
-                    each one's name, width, label, unit, channels and limits
+                    each one's name, width, label, unit, channels and limits, and optionally its
+                    units, lower and upper
     t, durations    (rows,)
     values, low, high, mean    (rows, all widths): the signals side by side, in that order
 """
@@ -133,6 +134,9 @@ def _read(archive: zipfile.ZipFile, name: str) -> Result:
             unit=str(signal["unit"]),
             channels=tuple(map(str, signal["channels"])),
             limits=tuple(map(float, signal["limits"])),
+            units=tuple(map(str, signal.get("units", ()))),
+            lower=tuple(map(float, signal.get("lower", ()))),
+            upper=tuple(map(float, signal.get("upper", ()))),
         )
         if len(info[key].channels) not in (0, signal["width"]):
             raise ValueError(f"{key} has the wrong number of channel names")

@@ -202,3 +202,21 @@ def test_matlab_gets_every_signal_under_a_name_it_accepts(name, variable, tmp_pa
     assert (about["name"], about["unit"], list(about["channels"])) == (name, "µV", ["a", "bb"])
     assert np.array_equal(about["high"], run.high(name))
     assert json.loads(data["metadata"]) == run.metadata
+
+
+def test_text_beyond_ascii_goes_to_matlab_as_utf_16(tmp_path):
+    run = filtered("y", unit="°C", label="Ω 温度", channels=["süd", "b"], upper=[1, np.inf])
+    run.to_mat(tmp_path / "run.mat")
+    about = loadmat(tmp_path / "run.mat", simplify_cells=True)["signals"]["y"]
+    assert (about["unit"], about["label"], about["channels"][0]) == ("°C", "Ω 温度", "süd")
+    assert about["upper"].tolist() == [1, np.inf]
+    data = (tmp_path / "run.mat").read_bytes()
+    assert "°C".encode("utf-16-le") in data
+    assert "°C".encode() not in data
+
+
+def test_each_channel_keeps_its_unit_and_limits_in_a_file(tmp_path):
+    run = filtered("y", unit=["V", "A"], lower=0, upper=[1, np.inf])
+    run.save(tmp_path / "run.npz")
+    expected = pz.SignalInfo(units=("V", "A"), lower=(0,), upper=(1, np.inf))
+    assert pz.Result.load(tmp_path / "run.npz").info["y"] == expected
