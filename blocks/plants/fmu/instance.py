@@ -11,14 +11,23 @@ import os
 import shutil
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.blocks.plants.fmu.values import (
+    REAL,
+    beyond_range,
+    misfit,
+    single_precision,
+    size_of,
+)
+from ppdzd_blocks.support.checks import Array, show
 
 WARNING, DISCARD, FATAL = 1, 2, 4  # FMI's statuses
+SAME_TIME = 1e-6  # of a step: times closer than this differ only by rounding
 
 _LOG = logging.getLogger("ppdzd_blocks.fmu")
 _LOADING = threading.Lock()  # FMPy changes the working directory while it loads a library
@@ -27,11 +36,6 @@ _listener = threading.local()  # `messages` is the log of the instance that this
 
 class FMUError(RuntimeError):
     """The FMU refused a call. The text ends with what it logged."""
-
-
-def size_of(variable: Any) -> int:
-    """How many numbers a variable holds. FMI 3 has arrays."""
-    return math.prod(variable.shape or ())
 
 
 def _log(status: int, message: bytes | None) -> None:
@@ -71,20 +75,17 @@ def _fmi2_callbacks() -> Any:
     return callbacks
 
 
-class _Group:
-    """Variables that are read or written together, in one call for each type."""
-
-    def __init__(self, variables: Sequence[Any], is_fmi2: bool) -> None:
-        self.size = 0
-        self.calls: dict[str, tuple[list[int], list[int]]] = {}
-        for variable in variables:
-            kind = variable.type
-            if kind == "Enumeration":
-                kind = "Integer" if is_fmi2 else "Int64"
-            references, places = self.calls.setdefault(kind, ([], []))
-            references.append(variable.valueReference)
-            places.extend(range(self.size, self.size + size_of(variable)))
-            self.size += size_of(variable)
+def _by_type(variables: Sequence[Any], is_fmi2: bool) -> dict[str, list[tuple[Any, slice]]]:
+    """Each variable and its place among them all, by the type in the call that reaches it."""
+    calls: dict[str, list[tuple[Any, slice]]] = {}
+    first = 0
+    for variable in variables:
+        kind = variable.type
+        if kind == "Enumeration":
+            kind = "Integer" if is_fmi2 else "Int64"
+        calls.setdefault(kind, []).append((variable, slice(first, first + size_of(variable))))
+        first += size_of(variable)
+    return calls
 
 
 class Instance:
@@ -99,7 +100,16 @@ class Instance:
     ) -> None:
         self._path, self._description = path, description
         self._is_fmi2 = description.fmiVersion == "2.0"
-        self._inputs, self._outputs = _Group(inputs, self._is_fmi2), _Group(outputs, self._is_fmi2)
+        self._inputs = _by_type(inputs, self._is_fmi2)
+        self._sent = np.full(sum(map(size_of, inputs)), np.nan)
+        self._warned: set[str] = set()
+        places = np.arange(sum(map(size_of, outputs)))
+        self._width = places.size
+        self._outputs = {
+            kind: ([v.valueReference for v, _ in own], np.concatenate([places[p] for _, p in own]))
+            for kind, own in _by_type(outputs, self._is_fmi2).items()
+        }
+        self._stop = math.inf
         self._folder: str | None = None
         self._fmu: Any = None
         self._messages: list[str] = []
@@ -109,17 +119,25 @@ class Instance:
         """Load and initialise the FMU, with these start values and first inputs."""
         from fmpy import simulation
 
+        tolerance = getattr(self._description.defaultExperiment, "tolerance", None)
+        when = {"startTime": time, "stopTime": stop, "tolerance": tolerance and float(tolerance)}
+        self._stop = math.inf if stop is None else stop
         with self._calling("start"):
             self._load()
             fmu, description = self._fmu, self._description
             if self._is_fmi2:
                 fmu.instantiate(callbacks=_fmi2_callbacks())
-                fmu.setupExperiment(startTime=time, stopTime=stop)
+                fmu.setupExperiment(**when)
             else:
                 fmu.instantiate(logMessage=lambda _, status, category, text: _log(status, text))
-            simulation.apply_start_values(fmu, description, dict(values))
-            when = {} if self._is_fmi2 else {"startTime": time, "stopTime": stop}
-            fmu.enterInitializationMode(**when)
+            # A model may work out its initial state on entering the mode, so parameters go before.
+            # FMI 2 lets inputs be set only within it.
+            inputs = simulation.apply_start_values(
+                fmu, description, dict(values), lambda v: v.causality != "input"
+            )
+            self._set(u, causality="parameter")
+            fmu.enterInitializationMode(**({} if self._is_fmi2 else when))
+            simulation.apply_start_values(fmu, description, inputs)
             self._set(u)
             fmu.exitInitializationMode()
             self._running = True
@@ -132,14 +150,17 @@ class Instance:
         with self._calling("take a step"):
             outcome = self._fmu.doStep(time, step)
             if not self._is_fmi2 and (outcome[1] or outcome[2]):
-                raise FMUError(f"it asked to stop at its time {outcome[3]:g}")
+                at_end = min(time + step, outcome[3]) >= self._stop - SAME_TIME * step
+                if not at_end:
+                    raise FMUError(f"it asked to stop at its time {outcome[3]:g}")
 
     def get(self) -> Array:
-        values = np.zeros(self._outputs.size)
+        values = np.zeros(self._width)
         with self._calling("give its outputs"):
-            for kind, (references, places) in self._outputs.calls.items():
+            for kind, (references, places) in self._outputs.items():
                 sizes = () if self._is_fmi2 else (len(places),)
-                values[places] = getattr(self._fmu, f"get{kind}")(references, *sizes)
+                got = getattr(self._fmu, f"get{kind}")(references, *sizes)
+                values[places] = np.array(got, bool if kind == "Boolean" else float)
         return values
 
     def close(self) -> None:
@@ -176,15 +197,30 @@ class Instance:
                 unzipDirectory=self._folder,
             )
 
-    def _set(self, u: Array) -> None:
-        for kind, (references, places) in self._inputs.calls.items():
-            values = u[places].tolist()
-            if kind != "Real" and not kind.startswith("Float"):
-                allowed = "0 or 1" if kind == "Boolean" else "whole numbers"
-                if any(v != round(v) or (kind == "Boolean" and v not in (0, 1)) for v in values):
-                    raise FMUError(f"its {kind} inputs take {allowed}, not {values}")
-                values = [int(value) for value in values]
-            getattr(self._fmu, f"set{kind}")(references, values)
+    def _set(self, u: Array, causality: str | None = None) -> None:
+        """Set those that have changed: a tunable parameter that is set causes an event."""
+        for kind, variables in self._inputs.items():
+            references, values = [], []
+            for variable, place in variables:
+                new, last = u[place], self._sent[place]
+                if causality not in (None, variable.causality) or np.array_equal(new, last):
+                    continue
+                self._check(variable, new.tolist())
+                last[:] = single_precision(new, last) if kind == "Float32" else new
+                references.append(variable.valueReference)
+                values += last.tolist() if kind in REAL else map(int, last)
+            if references:
+                getattr(self._fmu, f"set{kind}")(references, values)
+
+    def _check(self, variable: Any, values: list[float]) -> None:
+        if allowed := misfit(variable, values):
+            raise FMUError(
+                f"{variable.name} is {show(np.array(values))}, and its {variable.type} inputs "
+                f"take {allowed}"
+            )
+        if variable.name not in self._warned and (doubt := beyond_range(variable, values)):
+            self._warned.add(variable.name)
+            warnings.warn(doubt, RuntimeWarning, stacklevel=1)
 
     @contextlib.contextmanager
     def _calling(self, purpose: str) -> Iterator[None]:

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ppdzd_blocks.blocks.plants.fmu.instance import Instance, size_of
+from ppdzd_blocks.blocks.plants.fmu.instance import SAME_TIME, Instance
+from ppdzd_blocks.blocks.plants.fmu.values import (
+    NOT_NUMBERS,
+    REAL,
+    declared,
+    size_of,
+    start_value,
+)
 from ppdzd_blocks.blocks.plants.wrapping import SamplingWatch, _ModelPlantBlock, at_start, require
 from ppdzd_blocks.model.block import Setup
-from ppdzd_blocks.model.signals import SignalInfo
+from ppdzd_blocks.model.signals import SignalInfo, in_units
 from ppdzd_blocks.model.timing import Timing
 from ppdzd_blocks.support.checks import Array, positive_number, vector
 from ppdzd_blocks.support.errors import DiagramError, choices
@@ -20,8 +28,6 @@ from ppdzd_blocks.support.errors import DiagramError, choices
 __all__ = ["FMUPlant"]
 
 MISSES_PROBE = 21
-REAL = ("Real", "Float32", "Float64")
-NOT_NUMBERS = ("String", "Binary", "Clock")
 
 
 class FMUPlant(_ModelPlantBlock):
@@ -54,7 +60,8 @@ class FMUPlant(_ModelPlantBlock):
         disturbance: The names of the inputs or tunable parameters that make up w.
         step: The longest communication step in seconds, or the only one if the FMU needs a fixed
             step. By default, the one that the FMU suggests.
-        start_values: Parameters and other start values, by name.
+        start_values: Parameters and other start values, by name. An array takes one number for
+            all its elements, or one for each. A pair (value, unit) is in one of its display units.
         start_time: The FMU's own time at t = 0, in seconds.
     """
 
@@ -99,6 +106,7 @@ class FMUPlant(_ModelPlantBlock):
                     f"{variable.name} is set twice: name it once among controls, disturbance and "
                     "start_values"
                 )
+        self._starts = {v.name: start_value(v, self.start_values[v.name]) for v in started}
         self.step, self._fixed = _step(description, step)
         if vector("start_time", start_time).size != 1:
             raise DiagramError(f"start_time is {start_time!r}: give one number")
@@ -145,7 +153,7 @@ class FMUPlant(_ModelPlantBlock):
             if begin > self._begin and self._watch.misses(self._held[: self.n]):
                 return MISSES_PROBE
         self._begin = begin
-        if self._time < begin - length * 1e-6:
+        if self._time < begin - length * SAME_TIME:
             self._advance(fmu, begin)
         free = self._time < begin + length / 2 < self._end and at_start(t, begin, length)
         if free and not np.array_equal(u, self._held):
@@ -159,7 +167,7 @@ class FMUPlant(_ModelPlantBlock):
         fmu = Instance(self._path, self._description, self._driven, self._monitored)
         self._instance, self._held = fmu, u
         stop = self.start_time + self._end if self._end < math.inf else None
-        fmu.start(self.start_time, stop, self.start_values, u)
+        fmu.start(self.start_time, stop, self._starts, u)
         self._y = fmu.get()
         return fmu
 
@@ -181,14 +189,13 @@ class FMUPlant(_ModelPlantBlock):
     def describe(self, port: str, run: Setup) -> SignalInfo:
         if port != "y":
             return SignalInfo()
-        units = {v.unit or getattr(v.declaredType, "unit", None) for v in self._monitored}
+        units = [declared(v, "unit") or "" for v in self._monitored for _ in range(size_of(v))]
         channels = [
             variable.name + (str([i + 1 for i in index]) if index else "")
             for variable in self._monitored
             for index in np.ndindex(variable.shape or ())
         ]
-        unit = units.pop() if len(units) == 1 else None
-        return SignalInfo(unit=unit or "", channels=tuple(channels))
+        return SignalInfo(channels=tuple(channels)).overridden(in_units(units))
 
     def icon(self) -> str:
         return r"\mathrm{FMU}"
@@ -200,7 +207,7 @@ def _describe(path: str) -> Any:
     if not os.path.exists(path):
         raise FileNotFoundError(f"there is no FMU at {path}")
     try:
-        description = fmpy.read_model_description(path)
+        description, flaws = _read(fmpy, path)
         platforms = fmpy.supported_platforms(path)
     except OSError:
         raise
@@ -216,7 +223,21 @@ def _describe(path: str) -> Any:
             f"{path} has no binary for {fmpy.platform} (it has {', '.join(platforms) or 'none'}): "
             f"{remedy}"
         )
+    if flaws:
+        warnings.warn(
+            f"the description of {path} does not keep to the FMI standard, and is used as it is. "
+            f"The first of {len(flaws)} findings: {flaws[0]}",
+            stacklevel=4,
+        )
     return description
+
+
+def _read(fmpy: Any, path: str) -> tuple[Any, list[str]]:
+    """The description, and what is wrong with it. Many tools' exports have harmless flaws."""
+    try:
+        return fmpy.read_model_description(path), []
+    except fmpy.model_description.ValidationError as error:
+        return fmpy.read_model_description(path, validate=False), error.problems
 
 
 def _is_number(variable: Any) -> bool:

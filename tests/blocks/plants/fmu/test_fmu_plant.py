@@ -15,6 +15,7 @@ import pytest
 
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Box, FMUPlant, SquareProbe
+from ppdzd_blocks.blocks.plants.fmu.values import single_precision
 from ppdzd_blocks.diagrams import Gains, centralized, self_tuning
 
 fmpy = pytest.importorskip("fmpy")
@@ -36,6 +37,11 @@ VARIABLES = [  # in the order of their value references: name, type, causality, 
     ("steps", "Integer", "output", None),
     ("fault", "Integer", "parameter", "0"),
     ("on", "Boolean", "input", "true"),
+    ("gear", "Integer", "input", "0"),
+    ("trim", "Real", "parameter", "0"),
+    ("first_trim", "Real", "output", None),  # as it stood on entering initialisation
+    ("trims", "Integer", "output", None),  # how often it was set
+    ("tolerance", "Real", "output", None),
     ("journal", "String", "parameter", "-"),
     ("u", "Array", "input", "0 0"),
     ("y", "Array", "output", None),
@@ -49,12 +55,14 @@ def description(version, interface, experiment):
         if kind == "Array" and version == 2:
             continue
         steady = "continuous" if kind in ("Real", "Array") else "discrete"
+        if causality == "parameter":
+            steady = "tunable" if name == "trim" else "fixed"
         common = (
             f'name="{name}" valueReference="{reference}" causality="{causality}" '
-            f'variability="{"fixed" if causality == "parameter" else steady}"'
+            f'variability="{steady}"'
         )
         value = f' start="{start}"' if start else ""
-        value += ' unit="K"' * name.startswith("y")
+        value += ' unit="K"' * name.startswith("y") + ' max="10"' * (name == "trim")
         outputs += [reference] * (causality == "output")
         if version == 2:
             lines.append(f"<ScalarVariable {common}><{kind}{value}/></ScalarVariable>")
@@ -89,11 +97,13 @@ def build(request, tmp_path_factory):
     options = ["-shared", "-fPIC", f"-DFMI={version}", f"-I{HEADERS}", "-o", library]
     subprocess.run(["cc", *options, source, stubs, "-lm"], check=True)
 
-    def pack(*, fixed=False, step=None, internal=0, kind="CoSimulation", platform="", binary=b""):
+    def pack(
+        *, fixed=False, step=None, internal=0, kind="CoSimulation", platform="", binary=b"", more=""
+    ):
         varies = ' canHandleVariableCommunicationStepSize="true"'
         varies += f' fixedInternalStepSize="{internal}"' * bool(internal)
         interface = f'<{kind} modelIdentifier="lags"{varies * (kind[0] == "C" and not fixed)}/>'
-        experiment = f'<DefaultExperiment stepSize="{step}"/>' if step else ""
+        experiment = f'<DefaultExperiment stepSize="{step}" {more}/>' if step else ""
         platform = platform or (fmpy.platform if version == 2 else fmpy.platform_tuple)
         path = folder / f"lags {len(list(folder.iterdir()))}.fmu"
         with zipfile.ZipFile(path, "w") as archive:
@@ -232,6 +242,66 @@ def test_arrays_count_once_for_each_element(build):
     assert plant.n == 2
     assert run["y"][-1] == pytest.approx([1, 6, 4])
     assert run.info["y"].channels == ("y[1]", "y[2]", "sum")
+
+
+@pytest.mark.parametrize("gear", [2**31, -(2**31) - 1, 2**32 + 1, 0.5])
+def test_an_integer_that_would_wrap_or_be_cut_is_refused(build, gear):
+    path = build(step=1)
+    plant = lags(path, monitored=["y1", "gear"], disturbance="gear")
+    assert pz.simulate(driven(plant, w=[2**31 - 1]), T=1)["y"][-1, 1] == 2**31 - 1
+    with pytest.raises(pz.SimulationError, match=r"gear is .* to 2,147,483,647"):
+        pz.simulate(driven(plant, w=[gear]), T=1)
+    with pytest.raises(pz.DiagramError, match=r"gear starts at .* to 2,147,483,647"):
+        lags(path, start_values={"gear": gear})
+
+
+def test_a_tunable_parameter_is_set_before_initialisation_and_then_only_when_it_changes(build):
+    plant = lags(build(step=0.25), monitored=["first_trim", "trims"], disturbance="trim")
+    run = pz.simulate(driven(plant, SquareProbe([1, 2], amplitude=1), w=[7]), T=2)
+    assert run["y"][-1].tolist() == [7, 1]
+    with pytest.warns(RuntimeWarning, match="trim is set to 11, and the FMU gives it a max of 10"):
+        pz.simulate(driven(plant, w=[11]), T=1)
+
+
+def test_the_model_gets_its_own_tolerance_and_its_inputs_in_their_turn(build):
+    path = build(step=1, more='tolerance="1e-9"')
+    plant = lags(path, monitored=["tolerance", "load", "y1"], start_values={"load": 3})
+    run = pz.simulate(driven(plant), T=1)
+    assert run["y"][-1, :2].tolist() == [1e-9, 3]
+    assert run.info["y"].units == ("", "", "K")
+
+
+@pytest.mark.parametrize(
+    ("start", "y"), [(3, [3, 6]), ((1, 2), [1, 4]), (np.array([1, 2]), [1, 4]), ("1 2.0", [1, 4])]
+)
+def test_start_values_of_arrays(build, start, y):
+    if build.version == 2:
+        pytest.skip("FMI 2 has no arrays")
+    plant = lags(build(step=1), controls="load", start_values={"u": start})
+    assert pz.simulate(driven(plant, [0]), T=5)["y"][-1] == pytest.approx(y)
+    with pytest.raises(pz.DiagramError, match=r"u has shape \(2,\).*one for each element"):
+        lags(build(), controls="load", start_values={"u": [1, 2, 3]})
+
+
+def test_a_flaw_in_the_description_is_a_warning(build):
+    with pytest.warns(UserWarning, match=r"does not keep to the FMI standard.*solver"):
+        plant = lags(build(step=1, more='solver="cvode"'))
+    assert pz.simulate(driven(plant), T=5)["y"][-1] == pytest.approx([1, 2])
+
+
+def test_a_request_to_stop_at_the_very_end_is_no_failure(build):
+    if build.version == 2:
+        pytest.skip("FMI 2 discards the step instead")
+    plant = lags(build(step=0.5), start_values={"fault": DISCARD, "fault_time": 0.5})
+    assert pz.simulate(driven(plant), T=1).metadata["complete"]
+
+
+def test_single_precision_stays_between_the_last_input_and_the_new_one():
+    new, last = np.array([0.1, 0.7, 0.5, 0.1]), np.array([0, 1, 0, np.nan])
+    sent = single_precision(new, last)
+    assert np.array_equal(sent, sent.astype(np.float32))
+    assert sent == pytest.approx(new, rel=2e-7)
+    assert sent[0] < 0.1 and sent[1] > 0.7 and sent[2] == 0.5
 
 
 def test_runs_repeat_in_turn_in_threads_and_from_a_folder(build, tmp_path):

@@ -13,12 +13,13 @@
 #include "fmi3Functions.h"
 #endif
 
-enum { TIME, U1, U2, Y1, Y2, SUM, LOAD, TAU, FAULT_TIME, FIXED, STEPS, FAULT, ON, JOURNAL, U, Y };
+enum { TIME, U1, U2, Y1, Y2, SUM, LOAD, TAU, FAULT_TIME, FIXED, STEPS, FAULT, ON };
+enum { GEAR = ON + 1, TRIM, FIRST_TRIM, TRIMS, TOLERANCE, JOURNAL, U, Y };
 enum { OK, WARNING, DISCARD, ERROR, FATAL };
 
 typedef struct {
     double v[JOURNAL], stop;
-    int stepping, stale;
+    int entered, stepping, stale;
     char journal[4096];
     void *environment;
 #if FMI == 2
@@ -49,6 +50,8 @@ static Model *create(void) {
     return m;
 }
 
+static int enter(Model *m) { return m->entered = 1, m->v[FIRST_TRIM] = m->v[TRIM], OK; }
+
 static int begin(Model *m) {
     if (m->v[TAU] <= 0) return say(m, ERROR, "tau must be positive");
     m->v[SUM] = m->v[U1] + m->v[U2];
@@ -78,7 +81,9 @@ static int step(Model *m, double t, double h) {
         }                                                                              \
     return OK;
 #define GET EACH(if (m->stale) return say(m, ERROR, "get after set"); value[k] = *place)
-#define SET EACH(*place = value[k]; m->stale = 1)
+#define SET                                                                                     \
+    EACH(if (FMI == 2 && vr[i] == LOAD && !m->entered) return say(m, ERROR, "input too early"); \
+         *place = value[k]; m->stale = 1; m->v[TRIMS] += vr[i] == TRIM)
 
 #if FMI == 2
 #define ACCESS(name, type)                                                                       \
@@ -98,9 +103,10 @@ fmi2Status fmi2SetString(void *c, const unsigned vr[], size_t n, const fmi2Strin
 fmi2Status fmi2SetupExperiment(void *c, int tolerant, double tolerance, double start, int stops,
                                double stop) {
     Model *m = c;
+    m->v[TOLERANCE] = tolerant ? tolerance : 0;
     return m->v[TIME] = start, m->stop = stops ? stop : INFINITY, OK;
 }
-fmi2Status fmi2EnterInitializationMode(void *c) { return OK; }
+fmi2Status fmi2EnterInitializationMode(void *c) { return enter(c); }
 fmi2Status fmi2ExitInitializationMode(void *c) { return begin(c); }
 fmi2Status fmi2DoStep(void *c, double t, double h, int final) { return step(c, t, h); }
 fmi2Status fmi2Terminate(void *c) { return note(c, "terminate"); }
@@ -132,7 +138,8 @@ fmi3Status fmi3SetString(void *c, const uint32_t vr[], size_t n, const fmi3Strin
 fmi3Status fmi3EnterInitializationMode(void *c, bool tolerant, double tolerance, double start,
                                        bool stops, double stop) {
     Model *m = c;
-    return m->v[TIME] = start, m->stop = stops ? stop : INFINITY, OK;
+    m->v[TOLERANCE] = tolerant ? tolerance : 0;
+    return m->v[TIME] = start, m->stop = stops ? stop : INFINITY, enter(c);
 }
 fmi3Status fmi3ExitInitializationMode(void *c) { return begin(c); }
 fmi3Status fmi3DoStep(void *c, double t, double h, bool final, bool *event, bool *stop,
