@@ -151,7 +151,7 @@ class FeederPlant(Block):
             raise DiagramError("give at least one bus in devices, and one in monitored")
         self.limits = None if limits is None else _limits(limits)
         self.n, self.m = len(self.devices), len(self.monitored) * (1 if limits is None else 2)
-        self.cost = fit("cost", positive("cost", cost, zero=True), self.n)
+        self.cost = vector("cost", fit("cost", positive("cost", cost, zero=True), self.n))
         self.inputs = {"x": self.n, "w": len(self.pv)} if self.pv else {"x": self.n}
         self.outputs = {"f": "costs", "g": self.m, "v": len(self.monitored)}
         self.evaluate = _with_pv if self.pv else _without_pv
@@ -190,7 +190,7 @@ class FeederPlant(Block):
                 label="voltage", unit="p.u.", channels=buses, limits=self.limits or ()
             )
         sides = tuple(f"{bus} {side}" for side in ("low", "high") for bus in buses)
-        return SignalInfo(unit="p.u.", channels=sides, limits=(0.0,))
+        return SignalInfo(unit="p.u.", channels=sides, limits=(0.0,), upper=(0.0,))
 
     def icon(self) -> str:
         return r"v(\hat{x})"

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import copy
 import numbers
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ppdzd_blocks.blocks.plants.grid.pandapower_solvers import (
-    POWERS,
-    Cell,
-    Meters,
-    Pandapower,
-    PowerGridModel,
-)
+from ppdzd_blocks.blocks.plants.grid import grid_model_network
+from ppdzd_blocks.blocks.plants.grid.grid_model_solver import PowerGridModel
+from ppdzd_blocks.blocks.plants.grid.pandapower_effects import Effects
+from ppdzd_blocks.blocks.plants.grid.pandapower_solvers import POWERS, Cell, Meters, Pandapower
 from ppdzd_blocks.blocks.plants.measurement import NOT_NUMBERS, store
 from ppdzd_blocks.blocks.plants.wrapping import check_function, require
 from ppdzd_blocks.model.block import Block, Setup
@@ -62,7 +60,8 @@ class PandapowerPlant(Block):
         net: The network. It is copied, so it never changes, and later changes to it have no effect.
         controls: Triples (table, index, column) such as ("sgen", 3, "q_mvar"). The index may be a
             list of them.
-        cost: A function of x and of all branches' active losses in MW. By default, the losses.
+        cost: A function of x and of the active losses in MW of every line, transformer, switch
+            and converter. By default, the losses.
         buses: The indices of the monitored buses. By default, all that are supplied and have no
             external grid.
         lines: The indices of the monitored lines.
@@ -71,7 +70,7 @@ class PandapowerPlant(Block):
         max_loading: The highest loading allowed in percent, for all or for each.
         disturbance: Triples like `controls`, for the values that come from w.
         solver: "pandapower", or "power-grid-model", which is many times faster but has no
-            voltage-controlled generators. Its first solution is checked against pandapower's.
+            voltage-controlled generators. Some of its solutions are checked against pandapower's.
     """
 
     role = "plant"
@@ -103,13 +102,22 @@ class PandapowerPlant(Block):
             check_function("cost", cost, "x", "losses")
         self._net = net = copy.deepcopy(net)
         self.cost, self.solver = cost, solver
-        self.controls = _cells(net, "controls", controls)
-        self.disturbance = _cells(net, "disturbance", disturbance)
+        given = {"controls": controls, "disturbance": disturbance}
+        roles = {role: _cells(net, role, triples) for role, triples in given.items()}
+        self.controls, self.disturbance = (
+            tuple(cell for cells in lists for cell in cells) for lists in roles.values()
+        )
+        if not self.controls:
+            raise DiagramError(
+                "controls is empty: give at least one, such as ('sgen', 3, 'q_mvar')"
+            )
         self._cells = self.controls + self.disturbance
-        supplied = _supplied(net)
-        _check_cells(net, self.controls, self._cells, supplied)
         if solver == "power-grid-model":
-            _check_power_grid_model(net, self._cells)
+            for module in ("power_grid_model", "power_grid_model_io"):
+                require(module, f"solver={solver!r}", "power-grid-model power-grid-model-io")
+            grid_model_network.check(net, self._cells)
+        supplied = _supplied(net)
+        _check_cells(net, roles, supplied)
 
         if buses is None:
             slack = set(net.ext_grid.bus[net.ext_grid.in_service])
@@ -163,13 +171,24 @@ class PandapowerPlant(Block):
         branches = (*(f"line {i}" for i in self.lines), *(f"trafo {i}" for i in self.trafos))
         if port == "v":
             shared = tuple(limit.item() for limit in self.limits if limit.size == 1)
-            return SignalInfo(label="voltage", unit="p.u.", channels=buses, limits=shared)
+            lower, upper = (tuple(limit.tolist()) for limit in self.limits)
+            return SignalInfo(
+                label="voltage",
+                unit="p.u.",
+                channels=buses,
+                limits=shared,
+                lower=lower,
+                upper=upper,
+            )
         if port == "loading":
-            shared = tuple(self.max_loading.tolist()) if self.max_loading.size == 1 else ()
-            return SignalInfo(label="loading", unit="%", channels=branches, limits=shared)
+            upper = tuple(self.max_loading.tolist())
+            shared = upper if len(upper) == 1 else ()
+            return SignalInfo(
+                label="loading", unit="%", channels=branches, limits=shared, upper=upper
+            )
         if port == "g":
             sides = tuple(f"{bus} {side}" for side in ("low", "high") for bus in buses)
-            return SignalInfo(unit="p.u.", channels=sides + branches, limits=(0.0,))
+            return SignalInfo(unit="p.u.", channels=sides + branches, limits=(0.0,), upper=(0.0,))
         return SignalInfo(label="cost") if self.cost else SignalInfo(label="losses", unit="MW")
 
     def icon(self) -> str:
@@ -192,11 +211,12 @@ def _indices(net: Any, table: str, given: Any) -> tuple[int, ...]:
     return tuple(map(int, indices))
 
 
-def _cells(net: Any, name: str, given: Any) -> tuple[Cell, ...]:
+def _cells(net: Any, name: str, given: Any) -> list[list[Cell]]:
+    """The cells of each triple."""
     triples = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
     if len(triples) == 3 and isinstance(triples[0], str):
         triples = [triples]
-    cells: list[Cell] = []
+    cells = []
     for triple in triples:
         if not isinstance(triple, tuple | list) or len(triple) != 3:
             raise DiagramError(
@@ -210,8 +230,8 @@ def _cells(net: Any, name: str, given: Any) -> tuple[Cell, ...]:
             raise DiagramError(
                 f"{name} cannot set {table}'s {column!r}: {choices(column, WRITABLE[table])}"
             )
-        cells += [(table, index, column) for index in _indices(net, table, indices)]
-    return tuple(cells)
+        cells.append([(table, index, column) for index in _indices(net, table, indices)])
+    return cells
 
 
 def _supplied(net: Any) -> set[int]:
@@ -223,49 +243,31 @@ def _supplied(net: Any) -> set[int]:
     return live
 
 
-def _check_cells(
-    net: Any, controls: tuple[Cell, ...], cells: tuple[Cell, ...], supplied: set[int]
-) -> None:
-    """Refuse a value that is set twice, and a control that could have no effect."""
-    if not controls:
-        raise DiagramError("controls is empty: give at least one, such as ('sgen', 3, 'q_mvar')")
+def _check_cells(net: Any, roles: Mapping[str, list[list[Cell]]], supplied: set[int]) -> None:
+    """Refuse a value that is set twice, and one that could have no effect.
+
+    One of a list of indices, such as a load at the slack bus among all the loads, gives a warning.
+    """
     seen: set[Cell] = set()
-    for cell in cells:
+    for cell in (cell for lists in roles.values() for cells in lists for cell in cells):
         if cell in seen:
             raise DiagramError(f"{cell} is set twice: name it once in controls or disturbance")
         seen.add(cell)
-    for table, index, column in controls:
-        row = net[table].loc[index]
-        if "bus" in row and row.bus not in supplied:
-            problem = f"its bus {row.bus} is not supplied"
-        elif (
-            column[0] in "pq" and row.get("scaling") == 0 and (table, index, "scaling") not in seen
-        ):
-            problem = "its scaling is 0"
-        elif table == "trafo" and not isinstance(row.get("tap_changer_type"), str):
-            problem = "it has no tap_changer_type"
-        else:
-            continue
-        raise DiagramError(
-            f"{column} of {table} {index} would have no effect, since {problem}: "
-            "change that, or leave it out of controls"
-        )
-
-
-def _check_power_grid_model(net: Any, cells: tuple[Cell, ...]) -> None:
-    for module in ("power_grid_model", "power_grid_model_io"):
-        require(module, "solver='power-grid-model'", "power-grid-model power-grid-model-io")
-    lacking = [t for t in PowerGridModel.LACKS if t in net and net[t].in_service.any()]
-    if lacking:
-        raise DiagramError(
-            f"power-grid-model cannot solve a network with net.{lacking[0]} in service: "
-            "use solver='pandapower'"
-        )
-    for table, _, column in cells:
-        if table not in PowerGridModel.WRITES:
-            raise DiagramError(
-                f"power-grid-model cannot vary {table}'s {column}: use solver='pandapower'"
+    effects = Effects(net, seen, supplied)
+    for role, lists in roles.items():
+        for cells in lists:
+            idle = [(cell, reason) for cell in cells if (reason := effects.hindrance(cell))]
+            if not idle:
+                continue
+            (table, index, column), reason = idle[0]
+            more = f" (and of {len(idle) - 1} more)" * (len(idle) > 1)
+            message = (
+                f"{column} of {table} {index}{more} would have no effect, since {reason}: "
+                f"change that, or leave it out of {role}"
             )
+            if len(idle) == len(cells):
+                raise DiagramError(message)
+            warnings.warn(message, stacklevel=4)
 
 
 def _limits(limits: Any, buses: int) -> tuple[Array, Array]:

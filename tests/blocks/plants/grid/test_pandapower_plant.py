@@ -13,6 +13,7 @@ from ppdzd_blocks.blocks import Box, PandapowerPlant
 from ppdzd_blocks.diagrams import self_tuning
 
 pp = pytest.importorskip("pandapower")
+pd = pytest.importorskip("pandas")
 networks = pytest.importorskip("pandapower.networks")
 pytest.importorskip("power_grid_model_io")
 
@@ -179,8 +180,132 @@ def test_the_solvers_agree_when_a_bus_is_out_of_service(ring):
 def test_what_the_converter_gets_wrong_is_noticed(ring):
     ring.trafo["tap_pos"] = -1.5  # it truncates this
     plant = PandapowerPlant(ring, Q, solver="power-grid-model")
-    with pytest.raises(pz.SimulationError, match="voltages differ from pandapower's"):
+    with pytest.raises(pz.SimulationError, match=r"voltages differ.*tap_pos of trafo 4"):
         run_once(plant, [0])
+
+
+def add_tap_table(net, vk_per_step=0.3):
+    steps = np.arange(-9, 10)
+    columns = {"id_characteristic": 0, "step": steps, "voltage_ratio": 1 + 0.015 * steps}
+    columns |= {"angle_deg": 0.0, "vk_percent": 12 + vk_per_step * steps, "vkr_percent": 0.41}
+    net["trafo_characteristic_table"] = pd.DataFrame(columns)
+    net.trafo["id_characteristic_table"] = pd.array([0], dtype="Int64")
+    net.trafo["tap_dependency_table"] = True
+
+
+def test_a_tap_between_the_steps_of_its_table_is_interpolated(ring):
+    tabled = copy.deepcopy(ring)
+    add_tap_table(tabled)
+    plant = PandapowerPlant(tabled, ("trafo", 4, "tap_pos"))
+    run = pz.simulate(driven(plant, [2], slope=0.4), T=1, dt=1)
+    for row, position in enumerate([2, 2.4]):
+        ring.trafo["tap_pos"], ring.trafo["vk_percent"] = position, 12 + 0.3 * position
+        pp.runpp(ring, numba=False)
+        assert run["v"][row] == pytest.approx(ring.res_bus.vm_pu[[30, 10, 20, 5]], abs=1e-8)
+    with pytest.raises(pz.SimulationError, match="tap_dependency_table has the steps -9 to 9"):
+        run_once(plant, [9.5])
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_every_kind_of_injection_and_switch_counts_as_in_pandapower(ring, solver):
+    behind, beside = pp.create_buses(ring, 2, 20)
+    pp.create_switch(ring, 20, behind, "b", z_ohm=1.5)
+    pp.create_switch(ring, 5, beside, "b")
+    ring.sgen.loc[7, "bus"] = behind
+    pp.create_load(ring, behind, 1, 0.2, const_z_p_percent=100, const_z_q_percent=80)
+    pp.create_load(ring, behind, 0.3, 0.1)
+    pp.create_ward(ring, 10, 0.3, 0.1, 0.2, 0.4)
+    pp.create_motor(ring, beside, 0.5, 0.85, efficiency_percent=90, loading_percent=80, scaling=1.1)
+    pp.create_motor(ring, 10, 3, 0.9, in_service=False)
+    pp.create_asymmetric_load(ring, 10, 0.1, 0.2, 0.3, 0.1, scaling=0.5)
+    pp.create_asymmetric_sgen(ring, 20, 0.4, 0, 0.1)
+    plant = PandapowerPlant(ring, ("sgen", 7, "p_mw"), solver=solver)
+    run = pz.simulate(driven(plant, [0], slope=12), T=1, dt=1)
+
+    ring.sgen.loc[7, "p_mw"] = 12
+    pp.runpp(ring, numba=False)
+    assert run["v"][-1] == pytest.approx(ring.res_bus.vm_pu[list(plant.buses)], abs=2e-5)
+    in_switch = 3 * ring.res_switch.i_ka[0] ** 2 * 1.5 * 2 / np.sqrt(5)
+    losses = ring.res_line.pl_mw.sum() + ring.res_trafo.pl_mw.sum() + in_switch
+    assert in_switch > 0.05
+    assert run["f"][-1, 0] == pytest.approx(losses, abs=1e-4)
+
+
+def test_losses_count_converters_and_dc_lines(ring):
+    ring.load[["const_z_p_percent", "const_i_q_percent"]] = 0.0
+    ring.trafo["shift_degree"] = 0.0  # with converters, pandapower starts from flat angles
+    first, second = (pp.create_bus_dc(ring, 30) for _ in range(2))
+    pp.create_line_dc_from_parameters(ring, first, second, 10, 0.2, 1)
+    converter = {"r_ohm": 0.5, "x_ohm": 2, "r_dc_ohm": 0.3, "control_mode_ac": "q_mvar"}
+    converter["control_value_ac"] = 0
+    pp.create_vsc(ring, 30, first, control_mode_dc="vm_pu", control_value_dc=1, **converter)
+    pp.create_vsc(ring, 20, second, control_mode_dc="p_mw", control_value_dc=3, **converter)
+    run = run_once(PandapowerPlant(ring, Q), [0])
+    pp.runpp(ring, numba=False)
+    supplied = ring.res_ext_grid.p_mw.sum() + ring.res_sgen.p_mw.sum()
+    taken = ring.res_load.p_mw.sum() + ring.res_storage.p_mw.sum()
+    assert run["f"][-1, 0] == pytest.approx(supplied - taken, abs=1e-5)
+
+
+def test_a_difference_that_shows_only_under_load_is_noticed_and_named(ring):
+    add_tap_table(ring, vk_per_step=2)
+    ring.load["scaling"], ring.storage["p_mw"], ring.sgen["p_mw"] = 0.0, 0.0, 0.0
+    ring.shunt["q_mvar"], ring.line["c_nf_per_km"] = 0.0, 0.0
+    plant = PandapowerPlant(ring, Q, solver="power-grid-model")
+    assert run_once(plant, [0]).metadata["complete"]
+    with pytest.raises(pz.SimulationError, match="tap_dependency_table of trafo 4"):
+        pz.simulate(driven(plant, [0], slope=4), T=2, dt=1)
+
+
+def test_limits_that_only_pandapower_enforces_are_refused(ring):
+    ring.sgen["max_q_mvar"] = 1.0
+    pp.set_user_pf_options(ring, enforce_q_lims=True)
+    with pytest.raises(pz.DiagramError, match="enforce_q_lims"):
+        PandapowerPlant(ring, Q, solver="power-grid-model")
+
+
+TAP = ("trafo", 4, "tap_pos")
+
+
+@pytest.mark.parametrize(
+    ("cell", "changes", "cause"),
+    [
+        (TAP, {"tap_neutral": np.nan}, "no tap_neutral"),
+        (TAP, {"tap_step_percent": 0.0}, "tap_step_percent is 0"),
+        (TAP, {"tap_side": None}, "tap_side"),
+        (TAP, {"tap_changer_type": "Tabular"}, "tap_changer_type"),
+        (TAP, {"tap_changer_type": "Ideal"}, "'Ideal'.*only in a mesh"),
+        (("shunt", 0, "q_mvar"), {"step": 0}, "its step is 0"),
+        (("load", 9, "scaling"), {"p_mw": 0.0, "q_mvar": 0.0}, "p_mw is 0 and its q_mvar is 0"),
+        (("load", 9, "p_mw"), {"scaling": 0.0}, "its scaling is 0"),
+        (("load", 9, "p_mw"), {"bus": 50}, "ext_grid 0 takes up any p_mw at its bus 50"),
+        (("load", 9, "q_mvar"), {"bus": 20}, "gen 0 takes up any q_mvar at its bus 20"),
+        (("gen", 0, "p_mw"), {"slack": True}, "its slack is set"),
+    ],
+    ids=str,
+)
+def test_a_value_with_no_effect_is_named_with_the_column_at_fault(ring, cell, changes, cause):
+    table, index, column = cell
+    ring.gen["in_service"] = True
+    for name, value in changes.items():
+        ring[table].loc[index, name] = value
+    with pytest.raises(pz.DiagramError, match=f"{column} of {table} {index} .*{cause}.* controls"):
+        PandapowerPlant(ring, cell)
+    with pytest.raises(pz.DiagramError, match=f"{cause}.* disturbance"):
+        PandapowerPlant(ring, ("storage", 0, "p_mw"), disturbance=cell)
+    voltages = []
+    for value in (1.0, 2.0):
+        ring[table].loc[index, column] = value
+        pp.runpp(ring, numba=False)
+        voltages.append(ring.res_bus.vm_pu.dropna().to_numpy())
+    assert voltages[0] == pytest.approx(voltages[1], abs=1e-8)
+
+
+def test_one_idle_element_of_a_list_is_a_warning(ring):
+    ring.load.loc[9, "bus"] = 50
+    with pytest.warns(UserWarning, match="scaling of load 9 would have no effect") as caught:
+        PandapowerPlant(ring, Q, disturbance=("load", ring.load.index, "scaling"))
+    assert caught[0].filename == __file__
 
 
 def test_checking_and_drawing_solve_nothing(ring, tmp_path):
