@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ppdzd_blocks.results.result import Trace
 from ppdzd_blocks.support.checks import Array
@@ -82,6 +81,8 @@ def resampled(t: Array, durations: Array, means: Array, edges: Array) -> Array:
 
 def local_average(t: Array, durations: Array, means: Array, spread: float, at: Array) -> Array:
     """One channel's time average under a Gaussian whose standard deviation is `spread` seconds."""
+    from scipy import ndimage
+
     edges, step = np.linspace(t[0], t[-1] + durations[-1], 2 * t.size + 1, retstep=True)
     even = resampled(t, durations, means, edges)
     at = np.minimum(at, edges[-1] - 2 * spread)  # at the very end, half a wave would not cancel
@@ -90,6 +91,8 @@ def local_average(t: Array, durations: Array, means: Array, spread: float, at: A
 
 def _within_ripple(low: Array, high: Array, size: int) -> tuple[Array, Array]:
     """Bounds a ripple's height around a channel. They keep its jumps, which an average blurs."""
+    from scipy import ndimage
+
     bottom, top = ndimage.grey_opening(low, size), ndimage.grey_closing(high, size)
     height = ndimage.median_filter(top - bottom, size)
     return bottom - height, top + height
@@ -97,6 +100,8 @@ def _within_ripple(low: Array, high: Array, size: int) -> tuple[Array, Array]:
 
 def _bridged(high: Array, average: Array, size: int) -> Array:
     """An upper edge that runs from peak to peak along the average, never above the peaks nearby."""
+    from scipy import ndimage
+
     edge = average + ndimage.grey_closing(high - average, size)
     return np.clip(edge, high, ndimage.maximum_filter1d(high, size))
 

@@ -17,7 +17,7 @@ indices included, because that is all that a block's kernel is given.
 
 from __future__ import annotations
 
-from ppdzd_blocks.model.kernels import cached_njit
+from ppdzd_blocks.engine.jit.calling import cached_njit
 from ppdzd_blocks.support.checks import Array
 
 # ``network`` holds FIELDS numbers per bus, parents before children. A substation has PARENT -1,
