@@ -12,6 +12,7 @@ from ppdzd_blocks.blocks.sets.hard_set import (
     OWN_ROUNDING,
     HardSet,
     describe_limits,
+    movable,
     require_set,
     rounding,
 )
@@ -27,10 +28,10 @@ __all__ = ["Actuator"]
 def _guarded_sum(project: Kernel) -> Kernel:
     @compiled_if(project)
     def evaluate(
-        x: Array, dither: Array, limits: Array, slack: Array, wanted: Array, y: Array
+        x: Array, dither: Array, limits: Array, slack: Array, free: Array, wanted: Array, y: Array
     ) -> int:
         for i in range(y.size):
-            wanted[i] = x[i] + dither[i]
+            wanted[i] = x[i] + free[i] * dither[i]
         if status(project(wanted, limits, y)):
             return 1
         moved = False
@@ -55,7 +56,8 @@ class Actuator(Block):
         y = x + dither
 
     An excess that comes from rounding is removed. A larger one fails the run before the plant sees
-    it. Whatever you wire in after this block counts as part of the plant.
+    it. Whatever you wire in after this block counts as part of the plant. A channel that equal
+    bounds pin gets no dither.
 
     Ports:
         x: The set point.
@@ -80,7 +82,8 @@ class Actuator(Block):
     def setup(self, run: Setup) -> Mapping[str, Any]:
         n = run.widths["y"]
         limits, slack = self.hard_set.data(n), rounding(self.hard_set, n)
-        return {"limits": limits, "slack": slack, "wanted": np.zeros(n)}
+        free = movable(self.hard_set, n)
+        return {"limits": limits, "slack": slack, "free": free, "wanted": np.zeros(n)}
 
     def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
         return (

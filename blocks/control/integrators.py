@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.blocks.sets.hard_set import HardSet, describe_limits, require_inside, require_set
+from ppdzd_blocks.blocks.sets.hard_set import (
+    HardSet,
+    describe_limits,
+    movable,
+    require_inside,
+    require_set,
+)
 from ppdzd_blocks.model.block import Block, Setup
 from ppdzd_blocks.model.kernels import Kernel, compiled_if, declared, status
 from ppdzd_blocks.model.signals import SignalInfo
@@ -105,7 +111,9 @@ class _SetIntegratorBlock(Block):
         reach = run.constants.get("reach")
         if reach is None:
             raise DiagramError("its reach must be constant: wire a probe's reach, or a CONSTANT")
-        inner = self.hard_set.shrink(positive("reach", reach, zero=True))
+        inner = self.hard_set.shrink(
+            positive("reach", reach, zero=True) * movable(self.hard_set, n)
+        )
         if not isinstance(inner, HardSet) or declared(inner, "project") is not self._project:
             raise DiagramError(f"shrink() of {self.hard_set!r} must return the same kind of set")
         start = np.zeros(n) if self.x0 is None else fit("x0", self.x0, n)

@@ -192,6 +192,11 @@ def describe_limits(hard_set: HardSet, n: int) -> SignalInfo:
     )
 
 
+def movable(hard_set: HardSet, n: int) -> Array:
+    """1 for each of n channels, and 0 for one that equal bounds pin."""
+    return np.not_equal(*hard_set.bounds(n)).astype(float)
+
+
 def no_room(hard_set: HardSet, reach: Array, fits: Callable[[Array], bool]) -> DiagramError:
     """The error for a reach that is too large, with about the largest of its shape that `fits`."""
     low, high = -100.0, 0.0  # powers of two

@@ -8,7 +8,14 @@ from typing import Any
 
 from ppdzd_blocks.blocks.numerics.vectors import clip, copy, dot
 from ppdzd_blocks.blocks.tuning import thresholds as th
-from ppdzd_blocks.blocks.tuning.frames import FrameBlock, lagrangian_noise, span, zeros
+from ppdzd_blocks.blocks.tuning.frames import (
+    START_OVER,
+    FrameBlock,
+    lagrangian_noise,
+    probed,
+    span,
+    zeros,
+)
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
@@ -142,14 +149,15 @@ class CurvatureEstimator(FrameBlock):
             return
         n, slope = scale.size, span(gradients, 0, scale)
         copy(old_matrix, matrix)
-        force[0] = max(old_force[0], slope)
+        largest = 0.0 if go[0] == START_OVER else old_force[0]
+        force[0] = max(largest, slope)
         grad_norm, max_diag = slope, 0.0
         for j in range(lam.size):
             grad_norm += lam[j] * span(gradients, j + 1, scale)
         for i in range(n):
             grad_norm += sigma[0] * math.sqrt(variance[i]) * scale[i]
             max_diag = max(max_diag, matrix[i * n + i] * scale[i] ** 2)
-        if not old_force[0] or slope > max(th.RESTART * old_force[0], th.FIRST_MOVE * max_diag):
+        if not largest or slope > max(th.RESTART * largest, th.FIRST_MOVE * max_diag):
             _guess(slope if slope else 1.0, scale, matrix)
             bend[:] = 0.0
         elif slope:  # after wild frames, neither may stay so large that x cannot move again
@@ -160,14 +168,15 @@ class CurvatureEstimator(FrameBlock):
         far = age[0] >= th.PATIENCE
         for i in range(n):
             s[i] = centre[i] - anchor_x[i]
-            std_error[i] = math.sqrt(variance[i] + anchor_variance[i])
+            std_error[i] = max(math.sqrt(variance[i] + anchor_variance[i]), th.TINY)
             far |= abs(s[i]) > min(amplitude[i], th.CLEAR_MOVE * scale[i])
         learned[0] = 0
-        if far and age[0] and force[0] and not disturbed[0]:
+        if far and age[0] and force[0] and not disturbed[0] and go[0] != START_OVER:
             learned[0] = _learn(
                 gradients, anchor, std_error, sigma, lam, scale, s, y, bs, bend[0] == 0, matrix
             )
-        if learned[0] or bend[0]:
+        # A first update rescales all of B, which is rash for a loop that is already near rest.
+        if learned[0] or bend[0] or go[0] == START_OVER:
             for i in range(n):
                 bend[i] = matrix[i * n + i]
 
@@ -180,7 +189,7 @@ class CurvatureEstimator(FrameBlock):
         age: Array,
     ) -> None:  # fmt: skip
         compact()
-        if disturbed[0]:
+        if disturbed[0] or go[0] == START_OVER:
             age[0] = 0
         if not go[0]:
             return
@@ -190,7 +199,7 @@ class CurvatureEstimator(FrameBlock):
         sharper = 0.0
         for i in range(variance.size):
             sharper += variance[i] < anchor_variance[i] / th.SHARPER
-        if learned[0] or not age[0] or 2 * sharper > variance.size:
+        if learned[0] or not age[0] or 2 * sharper > probed(variance):
             copy(gradients, anchor)
             copy(centre, anchor_x)
             copy(variance, anchor_variance)

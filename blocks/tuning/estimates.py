@@ -10,7 +10,14 @@ import numpy as np
 
 from ppdzd_blocks.blocks.numerics.vectors import copy
 from ppdzd_blocks.blocks.tuning import thresholds as th
-from ppdzd_blocks.blocks.tuning.frames import FrameBlock, frame_length, span, zeros
+from ppdzd_blocks.blocks.tuning.frames import (
+    START_OVER,
+    FrameBlock,
+    frame_length,
+    probed,
+    span,
+    zeros,
+)
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
@@ -158,13 +165,15 @@ class FrameFilter(FrameBlock):
         compact()
         if not ready[0]:
             return
-        n, var_ratio = x.size, 0.0
+        n, free, var_ratio = x.size, probed(amplitude), 0.0
         for i in range(n):
-            var_ratio += old_variance[i] * rows[0] * amplitude[i] ** 2 / n
-        w = min(1.0, max(asked[0], var_ratio / (1 + var_ratio))) if var_ratio else 1.0
+            var_ratio += old_variance[i] * rows[0] * amplitude[i] ** 2 / free
+        afresh = not var_ratio or ready[0] == START_OVER
+        w = 1.0 if afresh else min(1.0, max(asked[0], var_ratio / (1 + var_ratio)))
         for i in range(n):
             centre[i] = (1 - w) * old_centre[i] + w * x[i]
-            variance[i] = (1 - w) ** 2 * old_variance[i] + (w / amplitude[i]) ** 2 / rows[0]
+            added = (w / amplitude[i]) ** 2 / rows[0] if amplitude[i] else 0.0
+            variance[i] = (1 - w) ** 2 * old_variance[i] + added
         for i in range(slopes.size):
             gradients[i] = (1 - w) * old_gradients[i] + w * slopes[i]
         for j in range(mu.size):
@@ -222,7 +231,7 @@ class DisturbanceDetector(FrameBlock):
     ) -> None:  # fmt: skip
         compact()
         y[0], n = 0, x.size
-        if not (ready[0] and old_amplitude[0]):
+        if not (ready[0] and probed(old_amplitude)):
             return
         for j in range(mean.size):
             explained = sigma[j]

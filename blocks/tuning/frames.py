@@ -13,6 +13,8 @@ from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array, positive_number
 
+START_OVER = 2.0  # a trigger of this value also says that what was learnt so far is wrong
+
 
 def frame_length(n: int) -> int:
     """The number of measurements that one gradient of n inputs takes."""
@@ -65,12 +67,23 @@ def span(slopes: Array, j: int, lengths: Array) -> float:
 
 @kernel
 def largest_share(move: Array, lengths: Array) -> float:
-    """The largest |move_i| / lengths_i."""
+    """The largest |move_i| / lengths_i, over the inputs that have a length."""
     compact()
     largest = 0.0
     for i in range(move.size):
-        largest = max(largest, abs(move[i]) / lengths[i])
+        if lengths[i]:
+            largest = max(largest, abs(move[i]) / lengths[i])
     return largest
+
+
+@kernel
+def probed(amplitude: Array) -> int:
+    """The number of inputs that the probe moves: all but those that equal bounds pin."""
+    compact()
+    total = 0
+    for i in range(amplitude.size):
+        total += amplitude[i] != 0
+    return total
 
 
 @kernel

@@ -9,7 +9,14 @@ import numpy as np
 
 from ppdzd_blocks.blocks.numerics.vectors import clip, dot
 from ppdzd_blocks.blocks.tuning import thresholds as th
-from ppdzd_blocks.blocks.tuning.frames import FrameBlock, frame_length, largest_share, span, zeros
+from ppdzd_blocks.blocks.tuning.frames import (
+    START_OVER,
+    FrameBlock,
+    frame_length,
+    largest_share,
+    span,
+    zeros,
+)
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.support.checks import Array
@@ -62,7 +69,7 @@ class StepConfidence(FrameBlock):
             bias[j] = lam[j] * sigma[j + 1] ** 2 * spread
         step_variance, bound_decrease = th.TINY, 0.0
         for i in range(d.size):
-            xi_variance = noise_variance / (rows[0] * amplitude[i] ** 2)
+            xi_variance = noise_variance / (rows[0] * amplitude[i] ** 2) if amplitude[i] else 0.0
             noise_decrease += xi_variance * freedom[i]
             step_variance += xi_variance * d[i] ** 2 * d.size
             reaction = -xi[i] - pushed[i]
@@ -115,7 +122,7 @@ class GainControl(FrameBlock):
             if p[j] > 0 and sigma[j + 1] > 0:
                 gradient_snr = (span(gradients, j + 1, amplitude) / sigma[j + 1]) ** 2
                 level = min(level, th.JACOBIAN_GAIN * gradient_snr * rows[0] / amplitude.size)
-        level = clip(level, th.MIN_GAIN, 1.0)
+        level = 1.0 if go[0] == START_OVER else clip(level, th.MIN_GAIN, 1.0)
         gain[0] = max(level, th.WARM_UP / (frames[0] + 1 + th.WARM_UP_FRAMES))
         weight[0] = th.FILTER_RATIO * level
 
@@ -125,7 +132,7 @@ class GainControl(FrameBlock):
         go: Array, gain: Array, weight: Array, old_gain: Array, old_weight: Array, frames: Array
     ) -> None:
         old_gain[0], old_weight[0] = gain[0], weight[0]
-        frames[0] += go[0]
+        frames[0] += go[0] != 0
 
     def icon(self) -> str:
         return r"\gamma(\mathrm{SNR})"

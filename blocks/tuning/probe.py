@@ -46,7 +46,7 @@ class FrameProbe(FrameBlock):
     average out. A row whose measurement is lost is sent again.
 
     Ports:
-        amplitude: A.
+        amplitude: A. It is 0 for an input that is pinned, whose gradient is then 0 too.
         dither: What the actuator adds to x.
         carrier: n + 1 values, all zero unless this measurement counts. The first is +-1 / N and
             belongs to a column that drives nothing.
@@ -70,6 +70,11 @@ class FrameProbe(FrameBlock):
         self.settle = positive_number("settle", settle, zero=True)
         super().__init__(period, **options)
 
+    @property
+    def wait(self) -> int:
+        """The samples for which each row is held before the one that counts."""
+        return math.ceil(snap(self.settle) / snap(self.period or 1))
+
     def setup(self, run: Setup) -> Mapping[str, Any]:
         n = run.widths["dither"]
         codes = hadamard(n)[:, : n + 1]
@@ -80,7 +85,6 @@ class FrameProbe(FrameBlock):
             "line": np.full(self.delay, NO_ROW),
             "signs": np.ones(n + 1),
             "draw": 1,
-            "wait": math.ceil(snap(self.settle) / snap(self.period or 1)) if self.settle else 0,
         }
 
     @staticmethod
@@ -97,7 +101,8 @@ class FrameProbe(FrameBlock):
         carrier[0] = weight * _level(codes, signs, answered, 0)
         for i in range(dither.size):
             dither[i] = amplitude[i] * _level(codes, signs, int(row[0]), i + 1)
-            carrier[i + 1] = weight * _level(codes, signs, answered, i + 1) / amplitude[i]
+            share = weight * _level(codes, signs, answered, i + 1)
+            carrier[i + 1] = share / amplitude[i] if amplitude[i] else 0.0
         frame[0] = counts and missing[0] == 1
 
     @staticmethod

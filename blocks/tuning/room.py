@@ -37,7 +37,8 @@ class Room:
 
     Attributes:
         lower, upper: The bounding box.
-        width: The half-widths of the widest box that fits, at `centre`. Infinite where a box is.
+        width: The half-widths of the widest box that fits, at `centre`. Infinite where a box is,
+            and zero for an input that equal bounds pin.
         centre: Empty for a box.
     """
 
@@ -45,11 +46,8 @@ class Room:
         self.hard_set = hard_set
         self.lower, self.upper = bounding_box(hard_set, x0.size)
         self.width, self.centre = self.upper / 2 - self.lower / 2, np.zeros(0)
-        if (self.width <= 0).any():
-            raise DiagramError(
-                f"the hard set has no room to probe: it fixes input {np.argmin(self.width)}. "
-                "Widen the set, or take that input out of the plant"
-            )
+        if not self.width.any():
+            raise DiagramError("the hard set has no room to probe: it fixes every input. Widen it")
         if not hard_set.separable:
             shape = np.where(np.isfinite(self.width), self.width, scale / 2)
             self.width = th.ROOM_SAFETY * self._largest_multiple(shape) * shape

@@ -11,6 +11,7 @@ import numpy as np
 from ppdzd_blocks.blocks.numerics.vectors import clip, copy
 from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.frames import (
+    START_OVER,
     FrameBlock,
     lagrangian_noise,
     largest_share,
@@ -107,7 +108,7 @@ class AmplitudeControl(FrameBlock):
         elif space.centre.size:
             self.ceiling = th.MAX_ROOM_SHARE * space.width
         self.least = th.NOTCHES * resolution
-        if (resolution > self.ceiling).any():
+        if ((resolution > self.ceiling) & (space.width > 0)).any():
             raise DiagramError(
                 f"resolution is {show(resolution)}, but the amplitude can be at most "
                 f"{show(self.ceiling)}: raise `amplitude`, or widen the hard set"
@@ -160,7 +161,9 @@ class AmplitudeControl(FrameBlock):
             target = clip(affordable, th.MAX_CUT * target, target)
 
         go[0] = not (target > th.TOO_FAINT * now or (noisy and frames[0] + 1 < th.MIN_FRAMES))
-        if go[0] and target > th.UNSMOOTHED * now:
+        if ready[0] == START_OVER:
+            go[0] = START_OVER
+        elif go[0] and target > th.UNSMOOTHED * now:
             target = now * (target / now) ** th.SMOOTHING
         target = clip(target, th.MAX_FALL * now, th.MAX_RISE * now)
         target = max(target, min(th.FOLLOW * old_move[0], th.MAX_FOLLOW))

@@ -97,3 +97,23 @@ HEADROOM, REST_RADIUS = 10.0, 3e-3  # unused, it sinks to 10 steps or to this, s
 RELEASED = 1e-3  # of its last active value: a multiplier that has decayed this far is zero
 BACKOFF_RATE = 0.3  # of the gain: slower than x, so that the two do not ring
 BACKOFF_RANGE = 1.5  # times the bias expected, which is only an estimate
+
+# Recovery from a burst of bad readings.
+DROWNED = 0.1  # of the response to the probe: noise below this cannot have made up a gradient
+LEAP = 20.0  # times the noise before: more than even the first, rough estimates differ by
+CALM = 2.0  # a burst is over at this many times the noise before it, which is known to 20%...
+BURST_OVER = 0.01  # ...or at this share of its peak, for one that was there from the start
+PEAK_DECAY = 0.8  # in a frame, so that noise which fades as the cost falls is no burst
+LONGEST_BURST = 64  # frames: a mean that stays away for longer shows a change of the plant
+REAL_NOISE = 1e-12  # of the mean. Less is rounding, and without noise the updates mend any burst
+WATCH_FRAMES = 32  # after a burst: an update may come this late, since it waits for a long move
+INFLATED = 10.0  # times the curvature before the burst: a plant that changed seldom gains as much
+
+# Recovery from a dead zone, and from an input that gives no reading.
+MAX_MISSES = 20  # in a row: a link that loses every other reading does that once in a million
+COLLAPSE = 1e-6  # of the gradient before the move: without noise, less than this is no answer
+DEAD_FRAMES = 6  # in which the probe grows to its widest, so that a coarse sensor would answer
+FIRST_FENCE = 4.0  # frames for a fence to recede over the failed move: time to measure curvature
+LONGEST_FENCE = 256.0  # the same at most: trips are then rare, and a limit that has gone is found
+FENCE_MEMORY = 4096.0  # frames without trouble, after which the next fence is as quick as the first
+NARROWEST = 0.25  # of the amplitude wanted, behind a fence: an actuator that rounds still moves

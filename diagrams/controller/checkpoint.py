@@ -30,7 +30,7 @@ from ppdzd_blocks.run.context import Context, Settings
 from ppdzd_blocks.support.errors import DiagramError
 from ppdzd_blocks.support.files import atomic
 
-FORMAT, VERSION = "ppdzd-controller", 1
+FORMAT, VERSION = "ppdzd-controller", 2
 
 # Each kind of set that a file can rebuild, with its constructor's arguments.
 KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
@@ -63,14 +63,14 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         whole = json.loads(text)
         version = whole["version"]
-        if version == VERSION and whole["sha256"] == _digest(whole["content"]):
+        if version in range(1, VERSION + 1) and whole["sha256"] == _digest(whole["content"]):
             return dict(_numbers(whole["content"]))
     except (ValueError, KeyError, TypeError, RecursionError):
         raise ValueError(damaged) from None
-    if version == VERSION:
+    if version in range(1, VERSION + 1):
         raise ValueError(damaged)
     raise ValueError(
-        f"{path} has format version {version!r}, and this release reads version {VERSION}: "
+        f"{path} has format version {version!r}, and this release reads up to {VERSION}: "
         "upgrade ppdzd-blocks"
     )
 

@@ -76,6 +76,12 @@ class Controller:
         self._start(loop, options["period"], 0, standard.TOLD)
         self._hard_set, self._options, self._gains = hard_set, options, gains
         self._lambda = self._context.array(*(("lambda", "state") if gains else ("dual", "lam")))
+        if gains:
+            self._spoiled = [self._context.array(b, "spoiled") for b in standard.GUARDS.values()]
+            self._fresh = self._context.snapshot()
+        else:
+            self._misses = self._context.array("watchdog", "misses")
+            self._patience = self._context.array("watchdog", "patience")[0]
 
     @classmethod
     def of(
@@ -122,6 +128,7 @@ class Controller:
         self._period, self._times = snap(period).as_integer_ratio(), np.zeros(2)
         self._lambda = self._ports.outputs.get("lam")
         self._options: dict[str, Any] = {}  # empty for a controller from `of`
+        self._misses, self._patience, self._spoiled = np.zeros(1), np.inf, []
         self._ready = self._asked = False
         self._measurements = self._skipped = 0
 
@@ -165,8 +172,9 @@ class Controller:
         """Take the measurement that follows the input from `ask`.
 
         If f or any of g is None, NaN, masked or beyond 1e40, the measurement is skipped and
-        counted, and its input will be asked for again. A diagram with the input `valid`, as an
-        `Optimizer` has, is told of the gap instead.
+        counted, and its input will be asked for again; the self-tuning loop gives it up after 20
+        misses in a row. A diagram with the input `valid`, as an `Optimizer` has, is told of the gap
+        instead.
 
         Args:
             inputs: As for `ask`, except that `applied` and `valid` are about this measurement only.
@@ -195,6 +203,7 @@ class Controller:
             self._look_ahead()
         if others:
             ports.write(others)
+        self._misses[0] = 0.0 if usable else self._misses[0] + 1
         if usable:
             ports.f[0], ports.g[:] = cost, values
         elif ports.takes_missing:
@@ -206,12 +215,19 @@ class Controller:
             for flag in ports.loss_flags:
                 flag[0] = 1.0
             self._look_ahead()
+        elif self._misses[0] >= self._patience:  # the loop gives this input up
+            self._context.array("probe", "lost")[0] = 1.0
+            self._look_ahead()
         else:
             self._skip()
             self._ready = not others
             return
         self._machine.advance(self._times, 1)
         self._ready = self._asked = False
+        for spoiled in self._spoiled:
+            if spoiled[0]:  # one of the first readings was wild, so all that followed is wrong
+                self._context.restore(self._fresh)
+                self._context.resume(0, 0.0, 0, None)
         if usable and not (others and "valid" in others and not others["valid"].any()):
             self._measurements += 1
             for value in ports.fleeting:
@@ -315,6 +331,8 @@ class Controller:
             controller = cls(hard_set, saved["m"], gains=gains, **options)
         states = {key: vector(key, value, infinite=True) for key, value in saved["states"].items()}
         steps, (top, bottom) = count("steps", saved["steps"]), controller._period
+        if controller._options:
+            states = standard.completed(states, controller._context.snapshot())
         controller._context.restore(states)
         controller._context.resume(steps, steps * top / bottom, 0, None)
         if controller._options and not controller._gains:

@@ -11,6 +11,7 @@ from ppdzd_blocks.blocks.control.limits import Limits
 from ppdzd_blocks.blocks.plants.plant import Plant
 from ppdzd_blocks.blocks.probes.waves import CodeProbe
 from ppdzd_blocks.blocks.sets.hard_set import HardSet, require_set
+from ppdzd_blocks.blocks.signals.spikes import SpikeGuard
 from ppdzd_blocks.diagrams.loops.gains import Gains
 from ppdzd_blocks.diagrams.loops.paper import centralized
 from ppdzd_blocks.diagrams.loops.tuning import self_tuning, starting_point
@@ -20,6 +21,8 @@ from ppdzd_blocks.support.checks import Array, positive, positive_number, size, 
 from ppdzd_blocks.support.errors import DiagramError
 
 TOLD = ("told_f", "told_g")  # the loops have signals called f and g already
+GUARDS = {"f": "f_guard", "g": "g_guard"}  # with fixed gains: the block after each signal
+SINCE_FORMAT_2 = ("burst", "watchdog", "retreat", *GUARDS.values())  # blocks that format 1 lacks
 
 
 class Equipment(Block):
@@ -80,7 +83,16 @@ def _with_gains(
         raise DiagramError("gains need the probe's amplitude too: give amplitude, or no gains")
     period, delay = options.pop("period"), options.pop("delay")
     probe = CodeProbe(plant.n, period, amplitude, delay=delay * period)
-    return centralized(plant, hard_set, probe=probe, gains=gains, **options)
+    loop = centralized(plant, hard_set, probe=probe, gains=gains, **options)
+    for signal, name in GUARDS.items():
+        loop.insert(signal, SpikeGuard(period), name)
+    return loop
+
+
+def completed(saved: Mapping[str, Array], fresh: Mapping[str, Array]) -> dict[str, Array]:
+    """Saved states, with those of the blocks that a file of format 1 lacks as they start."""
+    added = {key: array for key, array in fresh.items() if key.split("/")[0] in SINCE_FORMAT_2}
+    return {**added, **saved}
 
 
 def require_indices(states: Mapping[str, Array]) -> None:

@@ -23,7 +23,7 @@ from ppdzd_blocks.blocks.control.actuator import Actuator
 from ppdzd_blocks.blocks.control.limits import Limits
 from ppdzd_blocks.blocks.sets.hard_set import HardSet, require_inside, require_set
 from ppdzd_blocks.blocks.tuning.room import bounding_box
-from ppdzd_blocks.diagrams.loops.tuning import _sizes, starting_point
+from ppdzd_blocks.diagrams.loops.tuning import input_scales, starting_point
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.support.checks import (
@@ -122,7 +122,7 @@ class Optimizer(Diagram):
         )
         start = _inside("x0", hard_set, x0, n)
         refuge = None if fallback is None else _inside("fallback", hard_set, fallback, n)
-        widths, growing = _sizes(hard_set, start, scale)
+        widths, growing = input_scales(hard_set, start, scale)
         layout = Layout(period, np.where(widths > 0, widths, 1.0), m, context)
         notch = fit("resolution", positive("resolution", resolution, zero=True), n)
         largest = _largest_probe(amplitude, layout.scale, notch)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +12,12 @@ from ppdzd_blocks.blocks.control.actuator import Actuator
 from ppdzd_blocks.blocks.control.limits import Limits
 from ppdzd_blocks.blocks.sets.hard_set import HardSet, require_inside, require_set
 from ppdzd_blocks.blocks.tuning import thresholds as th
+from ppdzd_blocks.blocks.tuning.bursts import BurstDetector
 from ppdzd_blocks.blocks.tuning.curvature import CurvatureEstimator
 from ppdzd_blocks.blocks.tuning.estimates import DisturbanceDetector, FrameFilter, NoiseEstimator
 from ppdzd_blocks.blocks.tuning.gains import GainControl, MoveLimiter, StepConfidence
 from ppdzd_blocks.blocks.tuning.probe import FrameDemodulator, FrameProbe
+from ppdzd_blocks.blocks.tuning.recovery import Retreat, Watchdog
 from ppdzd_blocks.blocks.tuning.room import Room, bounding_box
 from ppdzd_blocks.blocks.tuning.sizes import AmplitudeControl, RunningScale
 from ppdzd_blocks.blocks.tuning.step import PrimalDualStep
@@ -30,7 +33,7 @@ MOST_INPUTS = 1000  # the curvature is a full matrix
 
 
 def self_tuning(
-    plant: Block,
+    plant: Block | Diagram,
     hard_set: HardSet,
     *,
     x0: ArrayLike,
@@ -51,7 +54,7 @@ def self_tuning(
     and `disturbed`.
 
     Args:
-        plant: A block with the input `x` and the outputs `f` and `g`.
+        plant: A block or a diagram with the input `x` and the outputs `f` and `g`.
         hard_set: What the plant's input never leaves.
         x0: The start, in the hard set.
         period: Seconds between measurements.
@@ -70,7 +73,7 @@ def self_tuning(
     """
     start = starting_point(plant, require_set(hard_set), x0)
     n = start.size
-    size, growing = _sizes(hard_set, start, scale)
+    size, growing = input_scales(hard_set, start, scale)
     space = Room(hard_set, start, size)
     largest = None if amplitude is None else fit("amplitude", positive("amplitude", amplitude), n)
     longest = np.full(n, math.inf) if max_move is None else positive("max_move", max_move)
@@ -97,6 +100,10 @@ def self_tuning(
     dual = loop.add(DualUpdate(period), "dual")
     extent = loop.add(RunningScale(period, size, growing), "scale")
 
+    burst = loop.add(BurstDetector(period), "burst")
+    watchdog = loop.add(Watchdog(period, probe.delay + probe.wait), "watchdog")
+    retreat = loop.add(Retreat(period), "retreat")
+
     f, g = plant.f, plant.g
     if limits is not None:
         loop.signals(y=g)
@@ -116,11 +123,20 @@ def self_tuning(
         "d": step.d, "p": step.p, "xi": step.xi, "pushed": step.pushed, "freedom": step.freedom,
         "stiffness": step.stiffness, "snr": confidence.snr, "bias": confidence.bias, "move": move,
         "gain": gain.gain, "weight": gain.weight, "lam": dual.y, "backoff": dual.backoff,
+        "tripped": watchdog.tripped,
     }  # fmt: skip
+    # These get a signal by way of a block that steps in when there is trouble.
+    guarded: dict[Block, dict[str, Any]] = {
+        noise: {"frame": watchdog.complete},
+        average: {"ready": burst},
+        control: {"ready": burst},
+        primal: {"move": retreat.y, "wanted": retreat.reach, "ready": retreat.trigger},
+    }
     loop.wire(plant, x=x_hat)
     estimates = (gradient, noise, average, disturbed, curvature, extent)
-    for block in (probe, x_hat, *estimates, control, step, confidence, gain, move, primal, dual):
-        loop.wire(block, **{port: wires[port] for port in block.inputs})
+    updates = (control, step, confidence, gain, move, primal, dual)
+    for block in (probe, x_hat, *estimates, *updates, burst, watchdog, retreat):
+        loop.wire(block, **{port: wires[port] for port in block.inputs} | guarded.get(block, {}))
 
     named = ("x", "xi", "mu", "dither", "amplitude", "sigma", "gain", "frame")
     loop.signals(f=f, g=g, **{"lambda": dual.y}, **{s: wires[s] for s in named})
@@ -130,19 +146,20 @@ def self_tuning(
     return loop
 
 
-def starting_point(plant: Block, hard_set: HardSet, x0: ArrayLike) -> Array:
+def starting_point(plant: Block | Diagram, hard_set: HardSet, x0: ArrayLike) -> Array:
     """x0, checked, and with a value for each of the plant's inputs."""
-    if (
-        not isinstance(plant, Block)
-        or "x" not in plant.inputs
-        or not {"f", "g"} <= {*plant.outputs}
+    ports: Any = Diagram().add(plant) if isinstance(plant, Diagram) else plant
+    if not (
+        isinstance(plant, Block | Diagram)
+        and "x" in ports.inputs
+        and {"f", "g"} <= {*ports.outputs}
     ):
         raise DiagramError(
-            f"the plant is {plant!r}: give a block with the input x and the outputs f and g, "
-            "such as Plant(fn, n, m)"
+            f"the plant is {plant!r}: give a block or a diagram with the input x and the outputs "
+            "f and g, such as Plant(fn, n, m)"
         )
     start = vector("x0", x0)
-    widths = (plant.inputs["x"], hard_set.width, start.size)
+    widths = (ports.inputs["x"], hard_set.width, start.size)
     n = next(width for width in widths if isinstance(width, int))
     if hard_set.width not in (None, n):
         raise DiagramError(
@@ -158,10 +175,10 @@ def starting_point(plant: Block, hard_set: HardSet, x0: ArrayLike) -> Array:
     return hard_set.nearest(start)
 
 
-def _sizes(hard_set: HardSet, start: Array, scale: ArrayLike | None) -> tuple[Array, Array]:
+def input_scales(hard_set: HardSet, start: Array, scale: ArrayLike | None) -> tuple[Array, Array]:
     """Each input's scale at the start, and whether it grows with x."""
     lower, upper = bounding_box(hard_set, start.size)
-    width = upper - lower
+    width = np.where(upper > lower, upper - lower, 1.0)  # any scale will do for a pinned input
     if scale is not None:
         given = fit("scale", positive("scale", scale), start.size)
         return np.minimum(width, given), np.zeros(start.size)

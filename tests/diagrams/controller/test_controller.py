@@ -193,7 +193,7 @@ def test_a_set_of_the_users_own_must_be_given_again(tmp_path):
     [
         (lambda text: text[:-200], "damaged"),
         (lambda text: text.replace("0.2", "0.3", 1), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "upgrade"),
         (lambda text: "", "not a Controller's"),
         (lambda text: json.dumps([1, 2]), "not a Controller's"),
     ],

@@ -291,7 +291,7 @@ def test_a_block_can_be_replaced():
         ({"plant": corner}, "such as Plant"),
         ({"hard_set": (0, 1)}, "not a hard set"),
         ({"hard_set": Box([0] * 3, 1)}, "3 channels and the plant has 2"),
-        ({"hard_set": Box(0, [1, 0])}, "fixes input 1"),
+        ({"hard_set": Box(0, [0, 0])}, "fixes every input"),
         ({"plant": Plant(corner, 1001, 1), "x0": 0}, "1 to 1000 inputs"),
         ({"x0": [0, 0, 0]}, "x0 has 3 values"),
         ({"x0": [0, np.nan]}, "finite"),
