@@ -46,7 +46,8 @@ class _Generator:
         observed = kinds.ContextualVariable
         self._context = [name for name, v in vocs.variables.items() if isinstance(v, observed)]
         self._inputs = [name for name in vocs.variables if name not in self._context]
-        self._latest: dict[str, Any] = {}
+        expected = [_start(vocs.variables[name]) for name in self._context]
+        self._latest: dict[str, Any] = {"context": expected} if expected else {}
         variables = [vocs.variables[name] for name in self._inputs]
         lower, upper = np.transpose([variable.domain for variable in variables])
         (objective,) = vocs.objectives.values()

@@ -16,7 +16,7 @@ from ppdzd_blocks.blocks.plants.grid.feeder_plant import FeederPlant
 from ppdzd_blocks.blocks.sets.hard_set import Box
 from ppdzd_blocks.blocks.signals.profile import Profile
 from ppdzd_blocks.blocks.signals.routing import Stack
-from ppdzd_blocks.diagrams.loops import paper
+from ppdzd_blocks.diagrams.loops import optimizer, paper
 from ppdzd_blocks.diagrams.loops.agents import Agent
 from ppdzd_blocks.diagrams.loops.gains import Gains
 from ppdzd_blocks.diagrams.loops.tuning import self_tuning
@@ -43,12 +43,13 @@ def voltage_control(
     gains: Gains | None = None,
     probe: Block | None = None,
     decentralized: bool = False,
+    adaptive: bool = False,
     **options: Any,
 ) -> Diagram:
     """The loop that keeps a feeder's voltages within limits at the least cost of reactive power.
 
-    Without `gains` and `probe` it is `self_tuning`, which measures once a second. The signal `y` is
-    the monitored voltages, `x_hat` the devices' Mvar, and `f` the cost.
+    Without `gains` and `probe` it is `self_tuning` or `adaptive`, which measure once a second. The
+    signal `y` is the monitored voltages, `x_hat` the devices' Mvar, and `f` the cost.
 
     Args:
         feeder: The network.
@@ -64,13 +65,16 @@ def voltage_control(
         probe: A probe with a channel for each device.
         decentralized: Whether each device is an agent, called "bus<number>", that knows its own
             cost and all the voltages. `f` is then the cost of each, and `cost` their sum.
-        options: For the loop, such as `projection`, `multipliers`, or `self_tuning`'s `period`.
+        adaptive: Whether an `Optimizer` is the controller, the best choice under noise and drift.
+        options: For the loop, such as `projection`, `multipliers`, `period` or `jacobian`.
     """
     if (gains is None) != (probe is None) or (decentralized and gains is None):
         raise DiagramError(
             "give both gains and probe, which a decentralized loop needs, or else neither, for the "
             "centralized loop that tunes itself"
         )
+    if adaptive and gains is not None:
+        raise DiagramError("an Optimizer needs no gains or probe: leave out them, or adaptive")
     if not isinstance(pv, Mapping | None):
         raise DiagramError(f"pv is {pv!r}: give {{bus: MW, or a source block such as a Profile}}")
     plant = FeederPlant(feeder, devices, monitored, limits=None, cost=cost, pv=list(pv or ()))
@@ -81,7 +85,8 @@ def voltage_control(
 
     options["limits"] = limits
     if gains is None or probe is None:
-        loop = self_tuning(plant, box, x0=start, **options)
+        build: Any = optimizer.adaptive if adaptive else self_tuning
+        loop = build(plant, box, x0=start, **options)
     elif decentralized:
         agents = [
             Agent(name, Box(box.lower[i], box.upper[i]), start[i], range(plant.m))

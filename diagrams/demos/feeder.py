@@ -10,6 +10,8 @@ from ppdzd_blocks.blocks.plants.grid.feeder import Feeder
 from ppdzd_blocks.blocks.plants.grid.feeder_plant import FeederPlant
 from ppdzd_blocks.blocks.probes.waves import SquareProbe
 from ppdzd_blocks.blocks.sets.hard_set import Box
+from ppdzd_blocks.blocks.signals.filters import LowPass
+from ppdzd_blocks.blocks.signals.lookup import Lookup
 from ppdzd_blocks.blocks.signals.noise import MultiplicativeNoise
 from ppdzd_blocks.blocks.signals.profile import Profile
 from ppdzd_blocks.blocks.signals.routing import Select
@@ -29,6 +31,9 @@ LIMITS, CAPACITY, PRICE = (0.95, 1.05), (-2.0, 2.5), 0.1
 KAPPA = 1.2 + 1.5 * np.arange(1, 8)
 SIGMAS = (0.0, 0.1, 0.3, 0.5)
 SETTLING = 30.0  # seconds at the start of the cloudy hour that its figures leave out
+# IEEE 1547's default volt-var curve for category B. Its lag reaches 90% of a step in 5 s.
+DROOP_VOLTAGES, DROOP_LAG = (0.92, 0.98, 1.02, 1.08), 2.17
+TRACKING_LABELS = ("generated PV\nper node (MW)", "voltage at bus 54 (p.u.)", "cost")
 
 
 def _loop(eps_omega: float, eps_a: float, gains: Gains, **options: Any) -> Diagram:
@@ -151,51 +156,71 @@ def moving_optimum(pv: Array) -> Array:
     return np.interp(pv, grid, [optimum(mw)[1] ** 0.5 for mw in grid]) ** 2
 
 
-def _uncontrolled(pv: Profile) -> Result:
-    model = Diagram("uncontrolled")
-    plant = model.add(FeederPlant(Feeder.baran_wu_69(), DEVICES, MONITORED, pv=PV), "plant")
-    output = model.add(pv, "pv") >> model.add(Select([0] * len(PV)))
-    model.wire(plant, x=model.CONSTANT(np.zeros(len(DEVICES))), w=output)
-    model.signals(y=plant.v)
-    return simulate(model, T=3600, dt=1)
+def _droop(pv: Profile, capacity: tuple[float, float] = CAPACITY) -> Result:
+    """Each device on a volt-var curve of its own bus's voltage."""
+    model, own = Diagram("droop"), range(len(MONITORED), len(MONITORED) + len(DEVICES))
+    plant = FeederPlant(Feeder.baran_wu_69(), DEVICES, (*MONITORED, *DEVICES), pv=PV, cost=PRICE)
+    plant = model.add(plant, "plant")
+    curve = Lookup(DROOP_VOLTAGES, [capacity[1], 0, 0, capacity[0]], extrapolation="clip")
+    x = plant.v >> model.add(Select(own)) >> model.add(curve) >> model.add(LowPass(DROOP_LAG))
+    model.wire(plant, x=x, w=model.add(pv, "pv") >> model.add(Select([0] * len(PV))))
+    model.signals(y=plant.v, cost=plant.f)
+    return simulate(model, T=3600, dt=DROOP_LAG / 20, points=1800)
+
+
+def _optimized(pv: Profile) -> Result:
+    problem: dict[str, Any] = {"limits": LIMITS, "capacity": CAPACITY, "cost": PRICE}
+    sun = dict.fromkeys(PV, pv)
+    loop = voltage_control(
+        Feeder.baran_wu_69(), DEVICES, MONITORED, pv=sun, adaptive=True, **problem
+    )
+    loop.signals(cost=loop.signal("f"))
+    return simulate(loop, T=3600, points=1800)
 
 
 def tracking() -> Report:
-    """The loop follows the optimum through an hour of passing clouds."""
+    """The paper's loop, the Optimizer and droop control through an hour of passing clouds."""
     pv = cloudy_hour(0.5)
     loop = tracking_loop(pv)
-    run, free = simulate(loop, T=3600, points=1800), _uncontrolled(pv)
-    best, late = moving_optimum(run.means("pv")[:, 0]), run.t >= SETTLING
-    late[-1] = False  # the last row is an instant, with the dither in it
-    cost = run.means("cost")[late, 0]
-
-    figure = run.plot("pv35", "y", "y", "cost", time_unit="min", size=(SIZE[0], 7.0))
-    top, before, after, bottom = figure.axes
-    for artist in [*before.lines, *before.collections]:
-        artist.remove()
-    free.plot("y", time_unit="min", ax=before)
-    for axes in (top, before):
+    runs = {
+        "P-PDZD": simulate(loop, T=3600, points=1800),
+        "no control": _droop(pv, capacity=(0, 0)),
+        "Optimizer": _optimized(pv),
+        "droop": _droop(pv),
+    }
+    paper = runs["P-PDZD"]
+    best = moving_optimum(paper.means("pv")[:, 0])
+    figure = paper.plot("pv35", f"y[{WEAKEST}]", "cost", time_unit="min", size=SIZE)
+    _, voltage, cost = figure.axes
+    for axes, label in zip(figure.axes, TRACKING_LABELS, strict=True):
+        axes.set_ylabel(label)
         if legend := axes.get_legend():
             legend.remove()
-    top.set_ylabel("generated PV\nper node (MW)")
-    before.set_ylabel("uncontrolled\nvoltage (p.u.)")
-    before.set_xlabel("")
-    after.set_ylabel("controlled\nvoltage (p.u.)")
-    after.sharey(before)
-    (line,) = bottom.plot(run.t / 60, best, ":", color="0.1", linewidth=1)
-    bottom.legend(
-        [bottom.lines[0], line], ["P-PDZD", "optimum by SLSQP"], fontsize=7, ncols=2, frameon=False
-    )
+    lines = [cost.lines[0]]
+    for name, colour in {"no control": "0.6", "Optimizer": "#D55E00", "droop": "#009E73"}.items():
+        minutes, look = runs[name].t / 60, {"color": colour, "linewidth": 0.9}
+        voltage.plot(minutes, runs[name].means("y")[:, WEAKEST], **look)
+        lines += cost.plot(minutes, runs[name].means("cost"), **look)
+    lines += cost.plot(paper.t / 60, best, ":", color="0.1", linewidth=1)
+    voltage.set_ylim(0.9, 0.96)
+    keys: Any = {"loc": "outside upper center", "ncols": 5, "fontsize": 7, "frameon": False}
+    figure.legend(lines, [*runs, "optimum by SLSQP"], **keys)
 
-    lowest = run.low("y")[late, WEAKEST].min(), free.low("y")[:, WEAKEST].min()
-    table = [
-        [f"after the first {SETTLING:g} s", "P-PDZD", "SLSQP", "no control"],
-        ["lowest voltage at bus 54 (p.u.)", f"{lowest[0]:.4f}", "", f"{lowest[1]:.4f}"],
-        ["mean cost", f"{cost.mean():.4f}", f"{best[late].mean():.4f}", ""],
-        ["mean |cost / optimum - 1|", f"{np.abs(cost / best[late] - 1).mean():.2%}", "", ""],
-    ]
+    columns = {"SLSQP": ["", f"{best[paper.t >= SETTLING].mean():.4f}", ""]}
+    for name, run in runs.items():
+        late = (run.t >= SETTLING) & (run.t < 3600)  # the last row is an instant, with its dither
+        paid, least = run.means("cost")[late, 0], np.interp(run.t[late], paper.t, best)
+        lowest, error = run.low("y")[late, WEAKEST].min(), np.abs(paid / least - 1).mean()
+        follows = name in ("P-PDZD", "Optimizer")
+        columns[name] = [f"{lowest:.4f}", f"{paid.mean():.4f}", f"{error:.2%}" * follows]
+    names = ["P-PDZD", "SLSQP", "no control", "Optimizer", "droop"]
+    figures = ["lowest bus 54 (p.u.)", "mean cost", "mean |cost / optimum - 1|"]
+    table = [[f"after the first {SETTLING:g} s", *names]]
+    table += [[words, *(columns[name][i] for name in names)] for i, words in enumerate(figures)]
     summary = (
         "The PV profile is generated, not measured: up to 0.5 MW at each of buses 35, 54 and 69. "
-        "The probes are 0.025 Mvar, at 5 to 23 Hz."
+        "P-PDZD probes with 0.025 Mvar at 5 to 23 Hz, and the Optimizer measures once a second. "
+        "Under droop control each device sees its own bus alone."
     )
-    return Report(summary=summary, table=table, loop=loop, runs={"": run}, figure=figure)
+    shown = {name: runs[name] for name in ("P-PDZD", "Optimizer")}
+    return Report(summary=summary, table=table, loop=loop, runs=shown, figure=figure)

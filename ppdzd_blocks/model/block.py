@@ -81,8 +81,8 @@ class Block(NativeBlock):
             constant inputs can be evaluated once, before the run.
         role: Its part in a loop, which the diagnosis goes by: "plant", "actuator", "probe",
             "demodulator", "set_point", "multiplier", "integrator" (either of those two), "filter",
-            "washout", "delay", "limits", "noise", "quantizer", "hold", "routing", "constant" or
-            "step".
+            "washout", "delay", "limits", "noise", "quantizer", "hold", "routing", "constant",
+            "step" or "known_cost".
     """
 
     inputs: Mapping[str, int | str] = {}

@@ -27,6 +27,7 @@ class Port(Block):
 
     optional = ("u", "default")
     pure = True
+    role = "constant"  # one that is left in a run stands for its default
 
     def __init__(self, width: int | None = None, value: ArrayLike | None = None) -> None:
         self.value = None if value is None else vector("default", value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import socket
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -99,6 +100,8 @@ class _Connection:
         self._client = client.ModbusTcpClient(
             plant.host, port=plant.port, timeout=plant.timeout, retries=0
         )
+        # pymodbus would log a dump of its last frames at each refusal, and hide the cause.
+        self._client.socket = socket.create_connection((plant.host, plant.port), plant.timeout)
 
     def write(self, channels: list[int], raws: Sequence[Any]) -> None:
         pairs = zip(channels, raws, strict=True)

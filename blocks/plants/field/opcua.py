@@ -24,6 +24,7 @@ TYPES = {"SByte": "int8", "Byte": "uint8", "Float": "float32", "Double": "float6
     name: name.lower() for name in ("Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64")
 }
 HANDSHAKE = 8  # requests that opening a session may take, each within the timeout
+SESSION_MILLISECONDS = 60_000  # servers have few sessions, and a lost one holds its place so long
 KEEP_ALIVE = 10.0  # seconds between asyncua's own pings, which is also how long it lets one take
 
 
@@ -33,6 +34,7 @@ class _Session:
 
         self._ua, self._loop = ua, sync.ThreadLoop(HANDSHAKE * plant.timeout)
         self._client = client = Client(f"opc.tcp://{plant._server}", plant.timeout, KEEP_ALIVE)
+        client.session_timeout, self._connected = SESSION_MILLISECONDS, False
         if plant._user:
             client.set_user(plant._user)
             client.set_password(plant._password)
@@ -42,6 +44,7 @@ class _Session:
         try:
             self._loop.post(client.set_security_string(plant._security))
             self._loop.post(client.connect())
+            self._connected = True
             self._most_read, most_written = self._limits(len(self._nodes))
             self._types = [value.VariantType for value in self._read(self._nodes[: plant.n])]
             self.levels = list(map(_levels, plant._nodes, self._types))
@@ -69,7 +72,8 @@ class _Session:
 
     def close(self) -> None:
         try:
-            self._loop.post(self._client.disconnect())
+            if self._connected:  # a connect that fails closes its own socket
+                self._loop.post(self._client.disconnect())
         except Exception:
             self._loop.loop.call_soon_threadsafe(self._client.disconnect_socket)
         finally:

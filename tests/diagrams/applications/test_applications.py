@@ -104,6 +104,8 @@ def test_the_tracking_demo_holds_a_voltage_that_would_be_too_low():
     _, voltage, _, error = report.table
     assert float(voltage[1]) >= 0.948 and float(voltage[3]) < 0.92
     assert float(error[1].rstrip("%")) < 1
+    assert report.table[0][4:] == ["Optimizer", "droop"]
+    assert float(voltage[4]) > 0.945 > float(voltage[5]) and float(error[4].rstrip("%")) < 5
     assert "generated, not measured" in report.summary
 
 

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Actuator, Ball, Box, LowPass, ModbusPlant, OpcUaPlant, Register
+from ppdzd_blocks.diagrams import adaptive
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run fell behind")
 servers = SimpleNamespace(
@@ -92,6 +93,21 @@ def test_it_writes_reads_back_and_survives_bad_readings_and_a_restart(rig):
         up.enter_context(rig.server())
         steps(sim, 2)
         assert (*sim["f"], *sim["valid"]) == (1, 1)
+
+
+def test_a_loop_ends_at_the_optimum_though_its_server_is_killed_in_mid_run(rig):
+    limits = Box([0.0004, 0], [0.9996, 1])  # neither bound of x[0] is a value of its register
+    loop = adaptive(rig.plant(), limits, x0=[0.2, 0.2], period=PERIOD, resolution=0.001)
+    with contextlib.ExitStack() as up, pz.Simulation(loop) as sim:
+        up.enter_context(rig.server())
+        steps(sim, 4)
+        up.close()
+        steps(sim, 30)
+        up.enter_context(rig.server())
+        steps(sim, 150)
+        assert sim["x"] == pytest.approx([1, 0.5], abs=0.02)
+        assert (sim.result().low("optimizer.valid") == 0).sum() == 30
+    assert np.all((limits.lower <= rig.written) & (rig.written <= limits.upper))
 
 
 class Failing(pz.Block):
