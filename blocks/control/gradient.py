@@ -39,6 +39,8 @@ class Gradient(Block):
         disturbance: The width of w.
     """
 
+    role = "gradient"
+
     def __init__(
         self,
         fn: Callable[..., Any],

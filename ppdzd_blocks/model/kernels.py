@@ -44,12 +44,6 @@ def _register(function: F) -> F:
     return function
 
 
-def cached_njit(function: F) -> F:
-    """`numba.njit` without the GIL, through the disk cache. For our own functions only."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
-    return compiled
-
-
 def status(returned: int | None) -> int:
     """What a kernel returned, as a status."""
     return returned or 0
