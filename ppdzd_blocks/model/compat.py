@@ -11,6 +11,7 @@ from typing import Any, NoReturn, TypeVar
 
 import bdsim
 import bdsim.blocks
+import numpy as np
 from bdsim.connect import EndPlug, Plug, Port, StartPlug, Wire
 
 from ppdzd_blocks.model.recipe import Recipe
@@ -63,6 +64,8 @@ def bind_factories(cls: type[bdsim.BlockDiagram]) -> None:
 
     def factory(kind: type[bdsim.Block]) -> Callable[..., bdsim.Block]:
         def create(self: bdsim.BlockDiagram, *args: Any, **kwargs: Any) -> bdsim.Block:
+            if kind is bdsim.blocks.LTI_SISO and (gain := _static(*args, **kwargs)) is not None:
+                return self.GAIN(gain, name=kwargs.get("name"), inputs=kwargs.get("inputs"))
             block = kind(*args, bd=self, **kwargs)
             return recorded(block, Recipe(kind, args, kwargs))
 
@@ -72,6 +75,12 @@ def bind_factories(cls: type[bdsim.BlockDiagram]) -> None:
     for name, kind in inspect.getmembers(bdsim.blocks, inspect.isclass):
         if issubclass(kind, bdsim.Block) and is_stock(kind):
             setattr(cls, name.upper(), factory(kind))
+
+
+def _static(num: Any = 1, den: Any = (1, 1), *args: Any, **kwargs: Any) -> float | None:
+    """The gain of a transfer function with no poles, on which bdsim's constructor fails."""
+    above, below = (np.trim_zeros(np.ravel(side), "f") for side in (num, den))
+    return float(above.sum() / below[0]) if below.size == 1 and above.size <= 1 else None
 
 
 def recorded(block: B, recipe: Recipe) -> B:

@@ -114,6 +114,12 @@ def test_assignment_in_a_users_class():
     assert end(d) == end(copy.deepcopy(d)) == 2
 
 
+def test_a_transfer_function_with_no_poles_is_a_gain():
+    d = driven(LowPass(1))
+    d.replace("y", d.LTI_SISO([0, 3], [0, 2]))
+    assert end(d) == 1.5
+
+
 def test_set_works_on_bdsims_blocks():
     d = driven(bdsim.blocks.Gain(2))
     d.set("y", K=5)
