@@ -129,6 +129,7 @@ class KnownValue(AdaptiveBlock):
     """
 
     reads, writes = "measured point", "y"
+    role = "known_cost"
     states = ()
 
     def __init__(self, layout: Layout, known_cost: Cost, maximize: bool, **options: Any) -> None:

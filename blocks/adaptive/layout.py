@@ -34,6 +34,11 @@ UNUSED, USED, JUMP, SUSPECT = range(4)
 STALE, FRESH, FORCED = range(3)
 
 
+# A change to the cells: 1 + the number of one that starts from the cell PARENT, or 0; whether only
+# if that promises a lower cost; and whether the context's unit changes. The offset follows.
+CHILD, PARENT, IF_BETTER, RESCALED, BIRTH = range(5)
+
+
 class Layout(Recorded):
     """The sizes of one `Optimizer`.
 
@@ -64,9 +69,10 @@ class Layout(Recorded):
         """Of a signal. Every port has the name of the signal that it carries."""
         n, m, k = self.n, self.m, self.channels
         widths = {
+            "lower upper": n,
             "x x_hat applied point tried anchor target amplitude dither probed floor": n,
             "g weights multipliers price": m,
-            "y measured variance sigma lift absent": k,
+            "y measured variance sigma lift bias absent flat": k,
             "estimate doubt learnt": k * self.terms,
             "report": k * FIELDS,
             "drift": 3 * k,
@@ -76,7 +82,7 @@ class Layout(Recorded):
             "fence": n + 2,
             "context": self.context,
             "cell seen": self.context + 1,
-            "birth": 2,
+            "birth": BIRTH + self.context,
         }
         return next((size for names, size in widths.items() if port in names.split()), 1)
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
-from ppdzd_blocks.blocks.adaptive.covariance import diagonal_step, transport
+from ppdzd_blocks.blocks.adaptive.covariance import diagonal_step, multiply, transport
 from ppdzd_blocks.blocks.adaptive.kalman import (
     HABITS,
     LENGTHS,
@@ -24,8 +24,13 @@ from ppdzd_blocks.blocks.adaptive.kalman import (
 )
 from ppdzd_blocks.blocks.adaptive.layout import (
     ADVANCE,
+    BIRTH,
+    CHILD,
     FIELDS,
+    IF_BETTER,
     LEVEL,
+    PARENT,
+    RESCALED,
     SIZE,
     SLIP,
     SLOPES,
@@ -65,32 +70,59 @@ def _age(P: Array, terms: int, drift: Array, readings: float) -> float:
 
 
 @kernel
+def _is_better(
+    parent: Array, child: Array, parents: Array, childs: Array, weights: Array, at_d: Array,
+    blur: Array, spread: Array,
+) -> bool:  # fmt: skip
+    """Whether the parent's models promise a surely lower Lagrangian at the child's context."""
+    compact()
+    k, gain, doubt = weights.size + 1, 0.0, 0.0
+    for c in range(k):
+        weight = weights[c - 1] if c else 1.0
+        multiply(_part(parents, k, c), at_d, spread)
+        gain += weight * (_part(child, k, c)[LEVEL] - dot(at_d, _part(parent, k, c)))
+        doubt += weight * weight * (dot(at_d, spread) + _part(childs, k, c)[LEVEL] + blur[c])
+    return gain > 0 and gain * gain > square(th.ADOPTION) * doubt
+
+
+@kernel
 def _change_cells(
-    birth: Array, cell: Array, pairs: Array, means: Array, covariances: Array, centres: Array,
-    visited: Array, notes: Array, habits: Array, d: Array, at_d: Array,
+    birth: Array, weights: Array, scale: Array, pairs: Array, means: Array, covariances: Array,
+    centres: Array, visited: Array, notes: Array, habits: Array, d: Array, at_d: Array,
+    spread: Array, blur: Array,
 ) -> None:  # fmt: skip
     """Start a cell from its neighbour, or forget the context's terms if its scale has changed."""
     compact()
-    cells, k, p, v = visited.size, notes.size // FIELDS, at_d.size, d.size
-    n = centres.size // cells
-    if birth[0]:
-        parent, child = index(cell[0], cells), index(birth[0] - 1, cells)
-        copy(_part(means, cells, parent), _part(means, cells, child))
-        copy(_part(covariances, cells, parent), _part(covariances, cells, child))
-        copy(_part(centres, cells, parent), _part(centres, cells, child))
-        visited[child] = visited[parent]
-        for i in range(v):
-            d[i] = 0.0 if i < n else cell[1 + i - n]
-        regressors(d, pairs, at_d)
-        for c in range(k):
-            P = _part(covariances, cells * k, child * k + c)
-            for a in range(SLOPES, p):
-                P[a * diagonal_step(P, p)] += habits[c * HABITS + ROUGHNESS] * dot(d, d)
-            recentre(_part(means, cells * k, child * k + c), d, at_d, pairs)
-            transport(P, d, at_d, pairs)
-    for row in range(cells * k if birth[1] else 0):
+    cells, k, p, v, n = visited.size, notes.size // FIELDS, at_d.size, d.size, scale.size
+    for row in range(cells * k if birth[RESCALED] else 0):
         model, P = _part(means, cells * k, row), _part(covariances, cells * k, row)
         forget_context(model, P, notes[row % k * FIELDS + SIZE], n, v, pairs)
+    if not birth[CHILD]:
+        return
+    parent, child, apart = index(birth[PARENT], cells), index(birth[CHILD] - 1, cells), 0.0
+    for i in range(v):
+        d[i] = 0.0 if i < n else birth[BIRTH + i - n]
+    for i in range(n):
+        apart = max(apart, abs(centres[parent * n + i] - centres[child * n + i]) / scale[i])
+    regressors(d, pairs, at_d)
+    for c in range(k):
+        blur[c] = habits[c * HABITS + ROUGHNESS] * dot(d, d) * square(0.5 * dot(d, d))
+    old, new = _part(means, cells, parent), _part(means, cells, child)
+    olds, news = _part(covariances, cells, parent), _part(covariances, cells, child)
+    if birth[IF_BETTER] and not (
+        apart > th.OTHER_OPTIMUM and _is_better(old, new, olds, news, weights, at_d, blur, spread)
+    ):
+        return
+    copy(old, new)
+    copy(olds, news)
+    copy(_part(centres, cells, parent), _part(centres, cells, child))
+    visited[child] = visited[parent]
+    for c in range(k):
+        P = _part(news, k, c)
+        for a in range(SLOPES, p):
+            P[a * diagonal_step(P, p)] += habits[c * HABITS + ROUGHNESS] * dot(d, d)
+        recentre(_part(new, k, c), d, at_d, pairs)
+        transport(P, d, at_d, pairs)
 
 
 @kernel
@@ -113,6 +145,70 @@ def _is_sound(model: Array, P: Array, habit: Array) -> bool:
     return total < th.HUGE
 
 
+@kernel
+def _learn(
+    y: Array, point: Array, tried: Array, seen: Array, accept: Array, variance: Array,
+    warming: Array, drift: Array, scale: Array, pairs: Array, rough: Array, first: Array,
+    full: Array, means: Array, covariances: Array, centres: Array, visited: Array,
+    clock: Array, notes: Array, habits: Array, last: Array, u: Array, d: Array, work: Array,
+    lengths: Array,
+) -> None:  # fmt: skip
+    """Give a measurement to the filters of its cell, and move them on by one reading."""
+    p = means.size // visited.size // y.size
+    phi, at_d, spread, blur = work[:p], work[p : 2 * p], work[2 * p : 3 * p], work[3 * p : 4 * p]
+    cells, k, n, v = visited.size, y.size, point.size, u.size
+    here = index(seen[0], cells)
+    centre, away = _part(centres, cells, here), clock[0] - visited[here]
+    visited[here] = clock[0] = clock[0] + 1
+    for i in range(v):
+        u[i] = (point[i] - centre[i]) / scale[i] if i < n else seen[1 + i - n]
+        d[i] = (tried[i] - centre[i]) / scale[i] if i < n else 0.0
+    for i in range(n):
+        last[i] = u[i] - d[i]
+    _measure(u, d, full[0] != 0, lengths)
+    regressors(u, pairs, phi)
+    probe = 0.0 if warming[0] else dot(u[:n], u)
+    if accept[0]:
+        copy(tried, centre)
+    else:
+        d[:] = 0.0
+    regressors(d, pairs, at_d)
+    at_d[TREND] = 1.0
+
+    for c in range(int(first[0]), k):
+        model = _part(means, cells * k, here * k + c)
+        P = _part(covariances, cells * k, here * k + c)
+        note, habit, rates = _part(notes, k, c), _part(habits, k, c), _part(drift, k, c)
+        note[VERDICT], note[ADVANCE] = UNUSED, 0.0
+        note[SLIP] = _age(P, p, rates, away) if away > 0 else 0.0
+        present = abs(y[c]) < th.MISSING
+        if present and not note[SIZE]:
+            slopes = rough[(c - 1) * n : c * n] if c else rough[:0]
+            begin(model, P, note, habit, y[c], variance[c], probe, slopes, n, v, pairs)
+            for other in range(cells if note[SIZE] else 0):
+                copy(model, _part(means, cells * k, other * k + c))
+                copy(P, _part(covariances, cells * k, other * k + c))
+        if not note[SIZE]:
+            continue
+        if present:
+            noise = variance[c] + square(th.ROUNDING * y[c]) + th.TINY
+            absorb(model, P, note, habit, y[c], noise, phi, lengths, n, v, pairs, spread, blur)
+        else:
+            model[TREND] *= th.LOST_TREND
+        note[ADVANCE] += model[TREND]
+        for i in range(n):
+            note[SLIP] += abs(P[(SLOPES + i) * diagonal_step(P, p)]) * d[i] * d[i]
+        recentre(model, d, at_d, pairs)
+        transport(P, d, at_d, pairs)
+        _age(P, p, rates, 1.0)
+        if not _is_sound(model, P, habit):
+            for other in range(cells):
+                _part(means, cells * k, other * k + c)[:] = 0.0
+                _part(covariances, cells * k, other * k + c)[:] = 0.0
+            note[:] = 0.0
+            habit[:] = 0.0
+
+
 class PlantModel(AdaptiveBlock):
     """A Kalman filter for each channel, which holds a quadratic model that may drift.
 
@@ -126,6 +222,7 @@ class PlantModel(AdaptiveBlock):
         y, point, tried, seen, fresh: A measurement, from the readings.
         accept: Whether the anchor moves to the set point that was tried.
         variance, warming, drift: From the estimates of noise and drift.
+        weights: The multipliers, by which two cells are compared.
         cell, birth: The local model in use, and changes to the cells. Zero if unwired.
         estimate, doubt: Each channel's terms, and their variances.
         anchor: The model's centre, which is the best set point that has been measured.
@@ -138,7 +235,7 @@ class PlantModel(AdaptiveBlock):
         first: The first channel to learn: 1 if the cost is known.
     """
 
-    reads = "y point tried seen fresh accept variance warming drift cell birth"
+    reads = "y point tried seen fresh accept variance warming drift weights cell birth"
     writes = "estimate doubt anchor report probed"
     optional = ("cell", "birth")
     states = ("means", "covariances", "centres", "visited", "clock", "notes", "habits", "last")
@@ -156,7 +253,7 @@ class PlantModel(AdaptiveBlock):
         return {
             **zeros(means=rows * p, covariances=rows * of.entries, visited=of.cells, clock=1),
             **zeros(notes=k * FIELDS, habits=k * HABITS, last=of.n, lengths=LENGTHS),
-            **zeros(u=v, d=v, work=4 * p),
+            **zeros(u=v, d=v, work=4 * p + k),
             "centres": np.tile(self.x0, of.cells),
             "full": of.pairs.size == v * (v - 1),
         }
@@ -184,71 +281,24 @@ class PlantModel(AdaptiveBlock):
     @kernel
     def update(
         y: Array, point: Array, tried: Array, seen: Array, fresh: Array, accept: Array,
-        variance: Array, warming: Array, drift: Array, cell: Array, birth: Array,
+        variance: Array, warming: Array, drift: Array, weights: Array, birth: Array,
         scale: Array, pairs: Array, rough: Array, first: Array, full: Array,
         means: Array, covariances: Array, centres: Array, visited: Array, clock: Array,
         notes: Array, habits: Array, last: Array,
         u: Array, d: Array, work: Array, lengths: Array,
     ) -> None:  # fmt: skip
-        phi, at_d = _part(work, 4, 0), _part(work, 4, 1)
-        spread, blur = _part(work, 4, 2), _part(work, 4, 3)
-        if birth[0] or birth[1]:
+        if fresh[0]:
+            _learn(
+                y, point, tried, seen, accept, variance, warming, drift, scale, pairs, rough,
+                first, full, means, covariances, centres, visited, clock, notes,
+                habits, last, u, d, work, lengths,
+            )  # fmt: skip
+        if birth[CHILD] or birth[RESCALED]:
+            p = means.size // visited.size // y.size
             _change_cells(
-                birth, cell, pairs, means, covariances, centres, visited, notes, habits, d, at_d
-            )
-        if not fresh[0]:
-            return
-        cells, k, n, v, p = visited.size, y.size, point.size, u.size, phi.size
-        here = index(seen[0], cells)
-        centre, away = _part(centres, cells, here), clock[0] - visited[here]
-        visited[here] = clock[0] = clock[0] + 1
-        for i in range(v):
-            u[i] = (point[i] - centre[i]) / scale[i] if i < n else seen[1 + i - n]
-            d[i] = (tried[i] - centre[i]) / scale[i] if i < n else 0.0
-        for i in range(n):
-            last[i] = u[i] - d[i]
-        _measure(u, d, full[0] != 0, lengths)
-        regressors(u, pairs, phi)
-        probe = 0.0 if warming[0] else dot(u[:n], u)
-        if accept[0]:
-            copy(tried, centre)
-        else:
-            d[:] = 0.0
-        regressors(d, pairs, at_d)
-        at_d[TREND] = 1.0
-
-        for c in range(int(first[0]), k):
-            model = _part(means, cells * k, here * k + c)
-            P = _part(covariances, cells * k, here * k + c)
-            note, habit, rates = _part(notes, k, c), _part(habits, k, c), _part(drift, k, c)
-            note[VERDICT], note[ADVANCE] = UNUSED, 0.0
-            note[SLIP] = _age(P, p, rates, away) if away > 0 else 0.0
-            present = abs(y[c]) < th.MISSING
-            if present and not note[SIZE]:
-                slopes = rough[(c - 1) * n : c * n] if c else rough[:0]
-                begin(model, P, note, habit, y[c], variance[c], probe, slopes, n, v, pairs)
-                for other in range(cells if note[SIZE] else 0):
-                    copy(model, _part(means, cells * k, other * k + c))
-                    copy(P, _part(covariances, cells * k, other * k + c))
-            if not note[SIZE]:
-                continue
-            if present:
-                noise = variance[c] + square(th.ROUNDING * y[c]) + th.TINY
-                absorb(model, P, note, habit, y[c], noise, phi, lengths, n, v, pairs, spread, blur)
-            else:
-                model[TREND] *= th.LOST_TREND
-            note[ADVANCE] += model[TREND]
-            for i in range(n):
-                note[SLIP] += abs(P[(SLOPES + i) * diagonal_step(P, p)]) * d[i] * d[i]
-            recentre(model, d, at_d, pairs)
-            transport(P, d, at_d, pairs)
-            _age(P, p, rates, 1.0)
-            if not _is_sound(model, P, habit):
-                for other in range(cells):
-                    _part(means, cells * k, other * k + c)[:] = 0.0
-                    _part(covariances, cells * k, other * k + c)[:] = 0.0
-                note[:] = 0.0
-                habit[:] = 0.0
+                birth, weights, scale, pairs, means, covariances, centres, visited, notes, habits,
+                d, work[:p], work[p : 2 * p], work[2 * p :],
+            )  # fmt: skip
 
     def icon(self) -> str:
         return r"\theta+K(y-\varphi^T\theta)"

@@ -45,7 +45,7 @@ class ProbeSize(AdaptiveBlock):
     Ports:
         outlook, target: From the step.
         estimate, anchor, report: From the model.
-        variance, weights, active: The noise, and from the dual update.
+        variance, flat, weights, active: From the noise estimate and from the dual update.
         stride, blocked, fresh: The length of recent steps, and from the readings.
         amplitude: The largest dither of each input.
         floor: The part of it that does not depend on the next step.
@@ -57,7 +57,9 @@ class ProbeSize(AdaptiveBlock):
         safe: Whether the limits are kept clear of the probe, which makes it dearer.
     """
 
-    reads = "outlook target estimate anchor report variance weights active stride blocked fresh"
+    reads = (
+        "outlook target estimate anchor report variance weights active stride blocked flat fresh"
+    )
     writes = "amplitude floor"
     states = ("needed", "share", "hidden", "notch")
 
@@ -103,14 +105,16 @@ class ProbeSize(AdaptiveBlock):
     @kernel
     def update(
         outlook: Array, estimate: Array, variance: Array, weights: Array, active: Array,
-        blocked: Array, fresh: Array, amplitude: Array, scale: Array, largest: Array, safe: Array,
-        needed: Array, share: Array, hidden: Array, notch: Array,
+        blocked: Array, flat: Array, fresh: Array, amplitude: Array, scale: Array, largest: Array,
+        safe: Array, needed: Array, share: Array, hidden: Array, notch: Array,
     ) -> None:  # fmt: skip
         if not fresh[0]:
             return
         n, m, p = scale.size, weights.size, estimate.size // variance.size
         noise, soft, usual, haze = variance[0], 0.0, 0.0, outlook[2 * n :]
+        unseen = flat[0] != 0
         for j in range(m):
+            unseen = unseen or (flat[j + 1] != 0 and active[j] != 0)
             noise += square(weights[j]) * variance[j + 1]
         for i in range(n):
             soft += (square(estimate[SLOPES + i]) + haze[i]) / n
@@ -130,7 +134,7 @@ class ProbeSize(AdaptiveBlock):
             balance = clip(doubt / (now * (curvature * now + slope) + th.TINY), 0.1, 10.0)
             share[i] = clip(share[i] * math.exp(rate * math.log(balance)), th.LEAST_SHARE, 1.0)
             needed[i], hidden[i] = share[i] * most * scale[i] / th.RMS_LEVEL, noise / curvature
-            stuck = blocked[i] != 0 and blocked[n + i] != 0
+            stuck = unseen or (blocked[i] != 0 and blocked[n + i] != 0)
             notch[i] = th.NOTCH_GROWTH * amplitude[i] if stuck else th.NOTCH_DECAY * notch[i]
             notch[i] = notch[i] if notch[i] > th.LEAST_RADIUS * scale[i] else 0.0
 

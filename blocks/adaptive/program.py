@@ -12,7 +12,7 @@ import functools
 import math
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
-from ppdzd_blocks.blocks.adaptive.layout import SLOPES, inner, square
+from ppdzd_blocks.blocks.adaptive.layout import SLOPES, add, inner, square
 from ppdzd_blocks.blocks.numerics.half_spaces import (
     EXTRAS,
     LENGTH,
@@ -106,6 +106,43 @@ def _cut(aim: Array, nearest: Array, scale: Array, owner: int, least: float, out
         out[i] /= length
     out[n + OWNER], out[n + LENGTH], out[n + SLACK] = owner, 1.0, 0.0
     return excess / length
+
+
+@kernel
+def ascend(
+    slopes: Array, factor: Array, rows: Array, facts: Array, bounds: Array, work: Array, d: Array,
+    forces: Array,
+) -> None:  # fmt: skip
+    """Improve the `forces` a row at a time, and write their d. B is diagonal, and the set a box."""
+    n, m = d.size, forces.size
+    terms, pull, ease = rows.size // m, work[:n], work[n : 2 * n]
+    copy(slopes, pull)
+    for j in range(m):
+        forces[j] = forces[j] if facts[j * FACTS + NORM] else 0.0
+        if forces[j]:
+            add(pull, forces[j] / facts[j * FACTS + NORM], rows[j * terms + SLOPES :])
+    for i in range(n):
+        ease[i] = 1 / square(factor[i * n + i])
+        d[i] = clip(-ease[i] * pull[i], bounds[i], bounds[n + i])
+    for sweep in range(th.SWEEPS):
+        for j in range(m):
+            fact, row = facts[j * FACTS :], rows[j * terms + SLOPES :]
+            if not fact[NORM] or (sweep % th.FULL_SWEEP and not forces[j]):
+                continue
+            value, free, whole = fact[VALUE] + inner(d, row), 0.0, 0.0
+            if not forces[j] and fact[FLOOR] <= value <= fact[CEILING]:
+                continue
+            for i in range(n):
+                whole += row[i] * row[i] * ease[i]
+                free += row[i] * row[i] * ease[i] if bounds[i] < d[i] < bounds[n + i] else 0.0
+            yielding = 0.5 * (free + whole) / fact[NORM] + th.TINY
+            value += yielding * forces[j]
+            force = value - clip(value, fact[FLOOR], fact[CEILING])
+            force /= yielding + fact[GIVE] * fact[NORM]
+            add(pull, (force - forces[j]) / fact[NORM], row)
+            forces[j] = force
+            for i in range(n):
+                d[i] = clip(-ease[i] * pull[i], bounds[i], bounds[n + i])
 
 
 @functools.cache

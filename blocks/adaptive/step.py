@@ -31,6 +31,7 @@ from ppdzd_blocks.blocks.adaptive.program import (
     GIVE,
     NORM,
     VALUE,
+    ascend,
     factorise,
     solver,
     work_size,
@@ -42,7 +43,6 @@ from ppdzd_blocks.blocks.tuning.room import bounding_box
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, declared, kernel, status
 from ppdzd_blocks.support.checks import Array, show
-from ppdzd_blocks.support.errors import DiagramError
 
 NOT_PROJECTED, CROSSED, RAN_AWAY = 1, 2, 3
 
@@ -56,7 +56,7 @@ def projection(hard_set: HardSet, n: int) -> tuple[Kernel, Array]:
 
 @kernel
 def _localise(
-    estimate: Array, doubt: Array, report: Array, variance: Array, lift: Array, cell: Array,
+    estimate: Array, doubt: Array, report: Array, variance: Array, bias: Array, cell: Array,
     pairs: Array, d: Array, at_d: Array, local: Array,
 ) -> None:  # fmt: skip
     """The models at this context, without the curvature that noise alone may have made up."""
@@ -69,7 +69,7 @@ def _localise(
         copy(estimate[c * p :], row)
         if v > n:
             recentre(row, d, at_d, pairs)
-        row[LEVEL] += lift[c]
+        row[LEVEL] += bias[c]
         share = min(variance[c] / (report[c * FIELDS + VARIANCE] + th.TINY), 1.0)
         share *= th.CURVATURE_DOUBT if c else 1.0
         for a in range(SLOPES + v, p):
@@ -190,7 +190,7 @@ def _step(project: Kernel) -> Kernel:
     @compiled_if(project)
     def evaluate(
         estimate: Array, doubt: Array, anchor: Array, report: Array, cell: Array, variance: Array,
-        lift: Array, weights: Array, active: Array, radius: Array, fence: Array, blocked: Array,
+        bias: Array, weights: Array, active: Array, radius: Array, fence: Array, blocked: Array,
         floor: Array, lower: Array, upper: Array,
         scale: Array, pairs: Array, corners: Array, limits: Array, sides: Array, safe: Array,
         matrices: Array, scratch: Array, work: Array,
@@ -211,7 +211,7 @@ def _step(project: Kernel) -> Kernel:
         copy(corners, box)
         if not limits.size and not _narrow(corners, lower, upper, box):
             return CROSSED
-        _localise(estimate, doubt, report, variance, lift, cell, pairs, d, at_d, local)
+        _localise(estimate, doubt, report, variance, bias, cell, pairs, d, at_d, local)
         _lagrangian(local, doubt, weights, pairs, v, at_d, matrix, outlook)
         _bounds(box, anchor, scale, radius[0], max_move, blocked, bounds)
         rows, unit, wall = local[p:], 0.0, facts[m * FACTS :]
@@ -231,6 +231,9 @@ def _step(project: Kernel) -> Kernel:
             real = norm > th.NEGLIGIBLE * report[(j + 1) * FIELDS + SIZE] + th.TINY
             facts[j * FACTS + NORM], facts[j * FACTS + GIVE] = norm if real else 0.0, give
         least = th.FLATTEST * unit / radius[0]
+        large = n > th.MOST_EXACT and not limits.size
+        for i in range(n if large else 0):
+            matrix[i * n + i] = outlook[i]
         stiffness = _metric(matrix, rows, facts, active, outlook[2 * n :], least, radius[0], factor)
 
         for again in range(2):  # the second time, with each limit's curvature along the first step
@@ -248,7 +251,11 @@ def _step(project: Kernel) -> Kernel:
                 if again and bend * bend > square(th.BENT) * variance[j + 1]:
                     value = fact[VALUE] + inner(d[:n], row[SLOPES:])
                     needed = needed or forces[j] != 0 or not fact[FLOOR] <= value <= fact[CEILING]
-            if needed and solve(
+            if needed and large:
+                for j in range(0 if again else k):
+                    forces[j] = weights[j] * facts[j * FACTS + NORM] if j < m else 0.0
+                ascend(local[SLOPES:], factor, rows, facts, bounds, work, d[:n], forces)
+            elif needed and solve(
                 local[SLOPES:],
                 factor,
                 rows,
@@ -294,7 +301,7 @@ class ModelStep(AdaptiveBlock):
 
     Ports:
         estimate, doubt, anchor, report, cell: From the model.
-        variance, lift: The noise, and the drift's correction to each level.
+        variance, bias: The noise, and a correction to each level.
         weights, active: From the dual update.
         radius, fence, blocked: How far x may go, and where not.
         floor: The amplitude that the probe needs room for.
@@ -314,7 +321,7 @@ class ModelStep(AdaptiveBlock):
     """
 
     reads = (
-        "estimate doubt anchor report cell variance lift weights active radius fence blocked floor "
+        "estimate doubt anchor report cell variance bias weights active radius fence blocked floor "
         "lower upper"
     )
     writes = "target multipliers price binding outlook box"
@@ -330,14 +337,13 @@ class ModelStep(AdaptiveBlock):
         self.evaluate = _step(projection(hard_set, layout.n)[0])
         super().__init__(layout, **options)
 
-    def _ports(self) -> tuple[dict[str, int | str], dict[str, int | str]]:
-        return {"lower": "lowers", "upper": "uppers"}, {}
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        """One bound serves all inputs."""
+        single = {port: 1 for port in ("lower", "upper") if known.get(port) == 1}
+        return {**super().widths(known), **single}
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
         n, k, p = self.layout.n, self.layout.channels, self.layout.terms
-        for port in ("lower", "upper"):
-            if run.widths[port] not in (1, n):
-                raise DiagramError(f"{port} has {run.widths[port]} values: give one, or n = {n}")
         corners = np.clip(bounding_box(self.hard_set, n), -th.MISSING, th.MISSING)
         scratch = (k + 2) * p + 3 * n + self.layout.variables + k * (1 + FACTS)
         return {

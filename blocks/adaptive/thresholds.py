@@ -60,6 +60,7 @@ NOISE_SHARE = 0.3  # the least weight of an error that is mostly the model's
 NOISE_CLIP = 6.0  # squared deviations: one reading counts for no more
 QUIET_RATE = 0.2  # errors over the last five readings or so,
 QUIET = 0.02  # which halve the variance if they are below this share of it
+DRIFT_AS_NOISE = 0.05  # of a squared error: drift that cannot be foreseen hides the probe too
 LOUDER = 9.0  # times the variance: repeats that differ by this much replace the estimate,
 LOUDEST = 0.05  # up to this many sizes, since more is likelier a fault,
 PATIENCE = 40  # unless it has lasted for this many readings
@@ -133,6 +134,9 @@ EVEN_CURVATURE = 0.3  # of the mean curvature: the least that is assumed for any
 CONTEXT_SPAN = 4.0  # standard deviations of a context that count as one scale
 CONTEXT_MEMORY = 20_000.0  # readings behind that deviation
 CELL_RADIUS = 0.08  # of the scale: a context farther from every cell gets one of its own
+NEIGHBOURS = 2.5  # cell radii: a model says little about a cell that is farther
+OTHER_OPTIMUM = 0.2  # of the scale: set points farther apart are at different local optima
+ADOPTION = 2.0  # standard deviations by which the other optimum must be better
 RESCALE = 1.6  # the factor by which the scale must be off before it is changed
 IDLE_CELL = 0.1  # of an even share of the readings: a cell with fewer may be given up
 FIRST_CELL = 50  # readings before a second cell: until then the scale means little
@@ -150,6 +154,24 @@ DIFFERENCE = 1e-4  # the step of its differences: the curvature keeps about six 
 PASSES = 20  # the most half-spaces that it tries, for each input and row
 EXACT, CLOSE = 1e-10, 1e-6  # relative excess that is let pass, for a flat face and a curved one
 SOFT_SLACK, HARD_SLACK = 1e-11, 1e-13  # keep faces that coincide apart in float64
+MOST_EXACT = 64  # inputs up to which it is solved exactly, in about n^3 operations
+SWEEPS = 40  # of dual ascent beyond that, which goes on from the last multipliers
+FULL_SWEEP = 5  # one sweep in five looks at the rows that have no force too
 BENT = 0.01  # of the noise: a constraint that curves less along the step needs no second solve
 LARGEST_BACKOFF = 1e-3  # of the radius: more is no longer what the rows' give has cost
 NEGLIGIBLE = 1e-9  # of a channel's size: a smaller slope is none
+
+# Other optimisers on the same plant. Jitter is the mean change between two readings.
+JITTER_RATE = 0.01  # per reading
+ECHO_RATE = 0.002  # per reading: a correlation is then good to 0.03
+COMPANY, ALONE = 0.14, 0.05  # correlations above which another's probe is heard, and below not
+YIELDING = 1.0  # jitters: the most by which a limit is shifted
+ACCORD_RATE = 0.005  # per reading and jitter: slow enough to average the noise
+ACCORD_LEAK = 0.0002  # per reading: optimisers that started at different times come to agree
+ACCORD_SEED = 0.3  # of (jitter of f) / (jitter of g): a multiplier's size while it is still zero
+
+# Readings that are rounded.
+FINEST_QUANTUM = 1e-9  # of a reading: a finer grid cannot be told from none
+ABOVE_FINEST = 20.0  # times that: readings on no grid leave a remainder about this small
+QUANTUM_PROOF = 4  # changes that must all be multiples of it
+TIES = 6  # equal readings in a row, at different inputs, after which the probe grows

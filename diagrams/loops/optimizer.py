@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
+from ppdzd_blocks.blocks.adaptive.accord import Accord
 from ppdzd_blocks.blocks.adaptive.context import ContextCells
 from ppdzd_blocks.blocks.adaptive.cost import KnownModel, KnownValue
 from ppdzd_blocks.blocks.adaptive.layout import Layout
@@ -158,6 +159,8 @@ class Optimizer(Diagram):
                 layout, hard_set, period=period, delay=delay, settle=settle, seed=seed
             ),
         }
+        if m and not (safe or known):
+            blocks["accord"] = Accord(layout, low, high)
         if context:
             blocks["cells"] = ContextCells(layout)
         if known_cost is not None:
@@ -174,6 +177,7 @@ class Optimizer(Diagram):
         wires = {port: getattr(block, port) for block in added.values() for port in block.outputs}
         wires |= {
             "x_hat": actuator.y,
+            "bias": wires.get("bias", wires["lift"]),
             "measured": added["readings"].y,
             "learnt": added["model"].estimate,
             "f": self.input("f", width=1, default=0.0 if "cost" in added else None),
@@ -189,10 +193,13 @@ class Optimizer(Diagram):
                 wires[port] = self.input(port, default=default)
         for block in (*added.values(), actuator):
             self.wire(block, **{port: wires[port] for port in block.inputs if port in wires})
-        if sides is not None:
+        if sides is not None:  # only for plots and the diagnosis
+            vars(sides)["takes_missing"] = True
             self.wire(self.add(sides, "limits"), y=wires["g"])
         for port in ("x_hat", "x", "lam"):
             self.output(port, wires[port])
+        for port in ("applied", "lower", "upper"):  # not worth recording while they are not given
+            self._signals.pop(port, None)
         self.signals(**{s: wires[s] for s in ("dither", "amplitude", "sigma", "radius")})
         bounds = np.unique(bounding_box(hard_set, layout.n))
         self.describe("x", limits=bounds[np.isfinite(bounds)])
