@@ -17,7 +17,7 @@ from ppdzd_blocks.stock.form import StockForm, no_matrices, source_time
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
-ELEMENTWISE = (bd.Abs, bd.Sign, bd.Sqrt, bd.Pow)
+ELEMENTWISE = (bd.Sign, bd.Sqrt, bd.Pow)
 
 
 class WrongWidth(ValueError):

@@ -151,6 +151,19 @@ class Clip(StockForm):
             y[i] = high[i] if raised > high[i] else raised
 
 
+class Abs(StockForm):
+    pure = True
+
+    def widths(self, known: Mapping[str, int]) -> Mapping[str, int]:
+        return broadcast(known, ["u"])
+
+    @staticmethod
+    @kernel
+    def evaluate(u: Array, y: Array) -> None:
+        for i in range(y.size):
+            y[i] = abs(u[i])
+
+
 class Deadband(StockForm):
     pure = True
 

@@ -27,6 +27,7 @@ COMPILED: dict[type, Callable[[Any], Block]] = {
     bd.Sum: functions.Sum,
     bd.Prod: functions.Prod,
     bd.Clip: functions.Clip,
+    bd.Abs: functions.Abs,
     bd.Deadband: functions.Deadband,
     bd.Switch: functions.Switch,
     bd.Mux: functions.Mux,

@@ -65,6 +65,7 @@ COMPILED = {
     "feedback": feedback,
     "two clocks": two_clocks,
     "subsystem": with_pid,
+    "abs": lambda d: pair(d) >> d.ABS(),
     "dead band": lambda d: pair(d) >> d.DEADBAND([-0.2, 0.7]),
     "switch": lambda d: into(d.SWITCH(threshold=1), pair(d), -pair(d), d.STEP(T=1)),
 }
