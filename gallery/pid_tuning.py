@@ -44,6 +44,6 @@ right.axhline(1.02, color="grey", linestyle="--", linewidth=0.8)
 right.set(xlabel="time (s)", ylabel="y")
 for ax in (left, right):
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="lower right" if ax is right else "upper left")
+    ax.legend(frameon=False, loc="lower right", ncols=3 if ax is left else 1, columnspacing=1)
 figure.savefig("pid_tuning.png")
 trial.export("pid_tuning-diagram.svg")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -133,10 +134,14 @@ def self_tuning(
         primal: {"move": retreat.y, "wanted": retreat.reach, "ready": retreat.trigger},
     }
     loop.wire(plant, x=x_hat)
-    estimates = (gradient, noise, average, disturbed, curvature, extent)
-    updates = (control, step, confidence, gain, move, primal, dual)
-    for block in (probe, x_hat, *estimates, *updates, burst, watchdog, retreat):
+    estimates = (watchdog, noise, burst, average, disturbed, curvature, extent)
+    decisions = (control, step, confidence, gain, move, retreat)
+    for block in (probe, x_hat, gradient, *estimates, *decisions, primal, dual):
         loop.wire(block, **{port: wires[port] for port in block.inputs} | guarded.get(block, {}))
+    # Drawings fold these. `add(group=...)` would change the names, which checkpoints hold.
+    for stage, blocks in (("estimate", estimates), ("decide", decisions)):
+        for block in blocks:
+            loop._places[block.name] = replace(loop._places[block.name], group=stage)
 
     named = ("x", "xi", "mu", "dither", "amplitude", "sigma", "gain", "frame")
     loop.signals(f=f, g=g, **{"lambda": dual.y}, **{s: wires[s] for s in named})

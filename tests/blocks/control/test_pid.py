@@ -6,8 +6,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import LowPass
-from ppdzd_blocks.blocks.control.pid import PID
+from ppdzd_blocks.blocks import PID, Box, LowPass
+from ppdzd_blocks.diagrams import self_tuning
 
 
 def closed_loop(pid, reference=1.0):
@@ -105,6 +105,20 @@ def test_a_gain_is_set_by_the_name_that_its_port_has_too():
     d = closed_loop(PID(1, 1))
     d.set("u", kp=4)
     assert np.array_equal(pz.simulate(d, 1)["y"], pz.simulate(closed_loop(PID(4, 1)), 1)["y"])
+
+
+def test_a_gain_is_tuned_on_a_repeated_step_to_its_known_optimum():
+    """After a step, k / s in feedback leaves the squared error 1 / (2 k), and uses k / 2."""
+    trial = pz.Diagram()
+    y = trial.add(trial.INTEGRATOR(), "y")
+    error, pid = trial.CONSTANT(1) - y, trial.add(PID())
+    trial.wire(pid, u=error, kp=trial.input("x"))
+    pid >> y
+    trial.output("f", (4 * error * error + pid * pid) >> trial.INTEGRATOR())
+    trial.output("g", trial.CONSTANT(-1))
+    loop = self_tuning(trial, Box(1, 5), x0=[4], period=8)
+    loop.wire("plant", reset=loop.WAVEFORM("square", freq=1 / 8))
+    assert pz.simulate(loop, 8 * 80, dt=0.002)["x"][-1] == pytest.approx([2], abs=0.02)
 
 
 FORMS = {"forward": ([1], [1, -1]), "backward": ([1, 0], [1, -1]), "trapezoidal": ([1, 1], [2, -2])}

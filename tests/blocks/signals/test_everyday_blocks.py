@@ -6,11 +6,19 @@ from scipy.interpolate import RegularGridInterpolator, interp1d
 from scipy.signal import dlsim
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import Profile
-from ppdzd_blocks.blocks.signals.arithmetic import Divide, MinMax, Multiply
-from ppdzd_blocks.blocks.signals.discrete import DiscreteTransferFunction, MovingAverage, UnitDelay
-from ppdzd_blocks.blocks.signals.lookup import Lookup
-from ppdzd_blocks.blocks.signals.nonlinear import RateLimiter, Relay
+from ppdzd_blocks.blocks import (
+    PID,
+    DiscreteTransferFunction,
+    Divide,
+    Lookup,
+    MinMax,
+    MovingAverage,
+    Multiply,
+    Profile,
+    RateLimiter,
+    Relay,
+    UnitDelay,
+)
 from ppdzd_blocks.engine import table
 
 RNG = np.random.default_rng(0)
@@ -171,6 +179,36 @@ def test_each_is_compiled_and_has_an_icon(name, monkeypatch, tmp_path):
     assert pz.simulate(d, 2, dt=1).t[-1] == 2
     assert block.icon() is not None
     d.export(tmp_path / "block.svg")  # warns of a bad icon
+
+
+WITH_MEMORY = {
+    **{name: BLOCKS[name] for name in ("delay", "mean", "filter", "rate", "relay")},
+    "pid": lambda: PID(1, 2, 0.1, N=1, limits=(-1, 1), period=1),
+}
+
+
+@pytest.mark.parametrize("name", WITH_MEMORY)
+def test_a_saved_run_goes_on_alike_from_a_tick_or_between_two(name, tmp_path):
+    d = fed(WITH_MEMORY[name](), A)
+    whole = pz.simulate(d, 9, dt=0.25)["y"]
+    for pause in (4, 4.5):
+        with pz.Simulation(d, dt=0.25) as first:
+            first.advance(pause)
+            first.save(tmp_path / "run")
+        with pz.Simulation.load(tmp_path / "run", d) as second:
+            second.advance(9 - pause)
+            assert np.array_equal(second.result()["y"], whole)
+
+
+@pytest.mark.parametrize("name", WITH_MEMORY)
+def test_after_a_reset_it_answers_as_at_the_start(name):
+    inner = pz.Diagram()
+    inner.output("y", inner.input("u") >> inner.add(WITH_MEMORY[name]()))
+    d = pz.Diagram()
+    u = d.add(Profile(np.arange(8), 2 * A[:8], interpolation="hold", end="repeat"))
+    d.wire(d.add(inner, "inner"), u=u, reset=d.STEP(T=8))
+    y = pz.simulate(d, 16, dt=0.5, record=["inner.y"])["inner.y"]
+    close(y[16:32], y[:16])
 
 
 @pytest.mark.parametrize(

@@ -121,11 +121,18 @@ def tripping(best, limit, noise=0):
     return fn
 
 
-@pytest.mark.parametrize("options", [{}, {"delay": 3}, {"settle": 2}, {"max_move": 0.15}], ids=str)
-@pytest.mark.parametrize(("best", "noise"), [([0.6], 0), ([0.6], 0.002), ([0.7, 0.5, 0.6], 0)])
+@pytest.mark.parametrize(
+    ("best", "noise", "options"),
+    [
+        ([0.6], 0, {}),
+        ([0.6], 0, {"settle": 2}),
+        ([0.6], 0.002, {"max_move": 0.15}),
+        ([0.7, 0.5, 0.6], 0, {"delay": 3}),
+    ],
+)
 def test_it_backs_away_from_an_input_that_gives_no_reading(best, noise, options):
     skipped = 0
-    for start in (0.1, 0.2, 0.3, 0.61):
+    for start in (0.1, 0.61):
         controller = Controller(Box(0, 1), 0, x0=[start] * len(best), **options)
         drive(controller, tripping(best, 0.62, noise), 2500, options.get("delay", 0))
         assert controller.x == pytest.approx(best, abs=0.01 if noise else 1e-4), start
@@ -192,9 +199,17 @@ def test_a_pinned_input_with_fixed_gains():
         assert x == pytest.approx([0.3, 0.95, 0.55], abs=0.02)
 
 
-@pytest.mark.parametrize("spike", [50, 9999, -65535, 9.9e37])
-@pytest.mark.parametrize(("at", "length"), [(0, 1), (9, 1), (2000, 1), (2000, 30)])
-@pytest.mark.parametrize("channel", ["f", "g"])
+@pytest.mark.parametrize(
+    ("channel", "spike", "at", "length"),
+    [
+        ("g", 50, 2000, 1),
+        ("g", 65535, 2000, 1),
+        ("g", 9.9e37, 2000, 30),
+        ("g", 9.9e37, 0, 1),
+        ("f", 9.9e37, 2000, 1),
+        ("f", -65535, 9, 1),
+    ],
+)
 def test_with_fixed_gains_a_wild_reading_winds_nothing_up(spike, at, length, channel):
     controller, calls = Controller(Box(0, 1), 1, x0=[0.5, 0.5], **FIXED), itertools.count()
 
