@@ -1,193 +1,212 @@
-"""What a run shows of its loop: the signals that play each role, and how they move."""
+"""What a run shows of its loop: the signals that play each role, and what they say together."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.lag import Lag, measure_lag
-from ppdzd_blocks.diagrams.diagnosis.motion import LATE, Motion
+from ppdzd_blocks.diagrams.diagnosis.motion import BINS, LATE, SIGNIFICANT, TENTH, Motion
+from ppdzd_blocks.diagrams.diagnosis.response import Response, typical
+from ppdzd_blocks.diagrams.loops.cautions import Finding, slowest_frequency
 from ppdzd_blocks.diagrams.loops.wiring import Part, Path, Wiring
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.results.selection import end_of
 from ppdzd_blocks.support.checks import Array
 
-AT_REST = 0.01  # of the distance that x has covered
-LOW_GAIN, NOISY_AMPLITUDE = 0.1, 1e-3  # of the scale: what a self-tuning loop does in noise
-ROUNDING = 1e-9
-NOISE_KINDS = ("Noise", "MultiplicativeNoise", "Quantizer", "Dropout")
+__all__ = ["BINS", "LATE", "SIGNIFICANT", "TENTH", "Evidence", "Finding"]
 
-
-class Role(Motion):
-    """The channels of the signals that play one role, such as every agent's x, end to end."""
-
-    def __init__(self, run: Result, names: list[str]) -> None:
-        super().__init__(run, names)
-        self.names, self._run = names, run
-        self.places = [(name, i) for name in names for i in range(run[name].shape[1])]
-
-    def label(self, channel: int) -> str:
-        """A channel as a message names it: "x[2] (bus 32)"."""
-        name, i = self.places[channel]
-        named = self._run.info[name].channels if name in self._run.info else ()
-        return (
-            name + f"[{i}]" * (self._run[name].shape[1] > 1) + (f" ({named[i]})" if named else "")
-        )
-
-    def blame(self, channels: Iterable[int]) -> tuple[str, tuple[int, ...]]:
-        """The signal of the first of these channels, and those of them that belong to it."""
-        places = [self.places[channel] for channel in channels]
-        return places[0][0], tuple(i for name, i in places if name == places[0][0])
+AT_REST, ROUNDING = 0.01, 1e-9  # of the distance that x has covered, and of x itself: no motion
+FADING, FADED = 3, 0.02  # a drift with so few changes to go is none, if this share of the dither
+LOST = 0.15  # of the distance covered: noise may move x so far, and no further
+NOISY, FEW_ROWS = 0.2, 200  # the share that the probe leaves unexplained; too few rows to know it
+OFTEN = 1 / 3  # of the stretches: a plant that shifts so often is changing, and not by chance
+TO_AND_FRO, SLOWLY = 1.5, 100  # a path so much longer than its range, in so many frames, is led
+SMOOTH = 50  # rough steps: over twice the range of a random walk
+OUTSIDE = ("w", "context", "lower", "upper")  # ports by which the problem itself is changed
 
 
 class Evidence:
     """Roles are found by the wiring, and by the usual names where those are missing.
 
     Attributes:
-        x, g, lam, xi: The roles. All but x may be None.
-        amplitude: The size of each input's dither late in the run, or 0 if it is not known.
+        start, span: The time judged. A controller's history has earlier rows too, for scale.
+        x, inputs, readings, g, lam, xi: The roles, or None. `readings` begins with `costs` of f.
+        amplitude, unit: Each input's late dither, or 0; and the size by which inputs compare.
+        reach, progress: The range that x has covered, and its distance from its start, by input.
         tolerance: For each input, the distance that counts as no motion.
-        reach: The range that x has covered, in each input's own unit.
-        progress: The same for the distance from its start to its end.
+        frame: The seconds in which the probe tries every input, or 0 if that is not known.
     """
 
     def __init__(self, run: Result) -> None:
-        self.run, self.end = run, end_of(run)
-        self.wiring = Wiring(run.metadata.get("blocks", {}))
+        self.run, self.start = run, float(run.metadata.get("judged_from", 0))
+        self.span, self.wiring = end_of(run) - self.start, Wiring(run.metadata.get("blocks", {}))
         self.paths = paths = self.wiring.paths
         self.probes = list({p.probe.name: p.probe for p in paths if p.probe}.values())
-        self.tunes_itself = any(probe.kind == "FrameProbe" for probe in self.probes)
-        self.inputs = self._recorded("x_hat", [path.actuator.signal for path in paths])
-        x = self._role("x", [path.actuator.inputs["x"] for path in paths])
-        if x is None and not self.inputs:
+        self.tunes_itself = any("settle" in probe.parameters for probe in self.probes)
+        self.inputs = self.role("x_hat", [path.actuator.signal for path in paths])
+        if not (x := self.role("x", [path.actuator.inputs["x"] for path in paths]) or self.inputs):
             raise ValueError(
                 "diagnose needs the loop's set point: record it, under the name x if the loop "
                 "has no Actuator"
             )
-        self.x = x or Role(run, self.inputs)
-        duals = list({p.dual.name: p.dual for p in paths if p.dual}.values())
-        self.lam = self._role("lambda", [dual.signal for dual in duals])
-        self.g = self._role("g", [self._constraints(dual) for dual in duals])
-        self.xi = self._role("xi", [path.filter.signal if path.filter else "" for path in paths])
-        if self.xi and self.xi.final.size != self.x.final.size:
-            self.xi = None
+        self.x, self.swing_period, n = x, 0.0, x.final.size
+        self.ports = [path.demodulator.inputs for path in paths if path.demodulator]
+        f, g = (self._names(s, [self._sampled(p.get(s, "")) for p in self.ports]) for s in "fg")
+        f = [] if any(part.role == "known_cost" for part in self.wiring.parts) else f
+        limits = {p.inputs["y"]: p.signal for p in self.wiring.parts if p.role == "limits"}
+        g = [limits[name] if limits.get(name) in run else name for name in g]
+        self.readings = self.role("", [*f, *g], True)
+        self.costs = sum(run[name].shape[1] for name in f)
+        self.g = self.role("", ["g"] if "g" in run else g, True)
+        self.lam = self.role("lambda", [path.dual.signal for path in paths if path.dual])
+        xi = self.role("xi", [path.filter.signal if path.filter else "" for path in paths])
+        self.xi = xi if xi and xi.final.size == n else None
 
-        self.amplitude = self._amplitude()
-        # Inputs may have different units, so compare them as multiples of their own dither.
-        unit = self.amplitude if self.amplitude.all() else np.ones(self.amplitude.size)
-        if self.tunes_itself and "scale" in run and run["scale"][-1].all():
-            unit = run["scale"][-1]
-        self.unit = unit
-        self.reach = (self.x.travel / unit).max() * unit
-        self.progress = (np.abs(self.x.final - self.x.trace.values[0]) / unit).max() * unit
-        self.tolerance = np.maximum(AT_REST * self.reach, ROUNDING * np.abs(self.x.final))
+        given = np.concatenate([[], *(probe.numbers("amplitude") for probe in self.probes)])
+        self.dither = np.broadcast_to(
+            given if given.size == n else given.max(initial=0), (x.t.size, n)
+        )
+        if (u := self.inputs) and u is not x and u.final.size == n:
+            self.dither = np.maximum(u.trace.high - x.trace.high, x.trace.low - u.trace.low)
+        self.amplitude = self.dither[x.rows(LATE)].max(axis=0)
+        self.unit = self.amplitude if self.amplitude.all() else np.ones(n)
+        self.box = np.array([[-np.inf] * n, [np.inf] * n])
+        for path, own in self.spans:
+            self.box[:, own] = (
+                s.bounds(own.size) if (s := path.actuator.hard_set) else self.box[:, own]
+            )
+        if self.tunes_itself:  # its amplitude changes, so it is no measure
+            width = run["scale"][-1] if "scale" in run else np.ptp(self.box, axis=0)
+            self.unit = np.where(np.isfinite(width) & (width > 0), width, max(1, *abs(x.final)))
+        self.reach = (x.travel / self.unit).max() * self.unit
+        self.progress = (np.abs(x.final - x.trace.values[0]) / self.unit).max() * self.unit
+        self.tolerance = np.maximum(AT_REST * self.reach, ROUNDING * np.abs(x.final))
+        self.frame = 1 / (min(map(slowest_frequency, self.probes), default=0) or np.inf)
+        if self.tunes_itself:
+            period, delay, settle = (
+                self.probes[0].numbers(k)[0] for k in ("period", "delay", "settle")
+            )
+            self.frame = 2 * (n + 1) * (period + settle) + delay * period
 
     @cached_property
-    def lag(self) -> Lag | None:
-        """The lag of the measurements that the demodulators read."""
-        measured: list[str | None] = []
-        for path in self.paths[:8]:
-            ports = path.demodulator.inputs if path.demodulator else {}
-            measured += [self._sampled(ports[port]) for port in ("f", "g") if port in ports]
-        names = [name for name in dict.fromkeys(measured) if name]
-        names = names or [name for name in ("f", "g") if name in self.run]
-        return measure_lag(self.run, self.probes, self.inputs, self.x.names, names)
+    def spans(self) -> list[tuple[Path, np.ndarray]]:
+        """Each path with its channels of x, if those are known."""
+        names = [path.actuator.inputs["x"] for path in self.paths]
+        widths = [self.run[name].shape[1] for name in names if name in self.run]
+        spans = np.split(
+            np.arange(self.x.final.size), np.cumsum(widths[: len(names) - 1], dtype=int)
+        )
+        known = len(names) == 1 or (len(widths) == len(names) and sum(widths) == self.x.final.size)
+        return list(zip(self.paths, spans, strict=True)) if known else []
+
+    def port(self, name: str) -> Motion | None:
+        """What is recorded at any block's port of this name, such as valid."""
+        at = (ports.get(name, "") for p in self.wiring.parts for ports in (p.outputs, p.inputs))
+        live = (s for s in at if s in self.run and self.wiring.makers[s].role != "constant")
+        return self.role("", [next(live, "")])
+
+    @cached_property
+    def response(self) -> Response | None:
+        """None if the run cannot show how the readings answer the probe."""
+        if not (self.probes and self.readings):
+            return None
+        inputs = self.inputs.names if self.inputs else []
+        response = Response(self.run, self.probes, inputs, self.x, self.readings)
+        return response if response.known else None
 
     @cached_property
     def noisy(self) -> bool:
         """Whether there is a block that adds noise, or the dither leaves much unexplained."""
-        if self.averaging or any(part.kind in NOISE_KINDS for part in self.wiring.parts):
+        if any(part.role in ("noise", "quantizer") for part in self.wiring.parts):
             return True
-        return self.lag.unexplained > 0.2 if self.lag else not self.probes or self.run.t.size < 200
+        if not (self.response and (told := np.isfinite(self.response.shares[0]).any(axis=0)).any()):
+            return not self.probes or self.run.t.size < FEW_ROWS or self.tunes_itself
+        return bool(1 - typical(self.response.shares).max(axis=0)[told].min() > NOISY)
 
     @cached_property
-    def averaging(self) -> bool:
-        """Whether the loop tunes itself and has turned its gain down, as it does in noise."""
-        recorded = self.tunes_itself and "gain" in self.run
-        if not (recorded and (self.amplitude > NOISY_AMPLITUDE * self.unit).any()):
-            return False
-        return bool(self.run.mean("gain", last=LATE * self.end)[0] < LOW_GAIN)
+    def drifting(self) -> np.ndarray:
+        """The inputs that are not at rest late in the run, by more than noise accounts for."""
+        x = self.x
+        distance, steady = (
+            np.maximum(x.late_range, abs(x.ahead)),
+            abs(x.ahead) > FADING * abs(x.change),
+        )
+        chance = x.wander_if_noisy if self.noisy else x.wander
+        moves = (distance > self.tolerance) & (x.late_range > SIGNIFICANT * chance)
+        if self.tunes_itself and self.noisy:  # its amplitude is what it takes to be heard
+            return moves & (x.late_range > np.minimum(self.amplitude, LOST * self.reach))
+        return moves & (steady | (distance >= FADED * self.amplitude))
 
     @cached_property
-    def drivers(self) -> list[Part]:
-        """The sources outside the loop that may still be changing the plant late in the run."""
-        signals = [part.inputs.get("w") for part in self.wiring.parts]
-        for path in self.paths:
-            ports = path.demodulator.inputs if path.demodulator else {}
-            signals += [ports.get("f"), ports.get("g")]
-        before = self.wiring.upstream(signals, lambda part: part.kind == "Actuator")
-        return [part for part in before if not part.inputs and self._changes_late(part)]
+    def sources(self) -> dict[str, np.ndarray]:
+        """Each source outside the loop, and the bins in which it changes or may do so."""
+        signals = [part.inputs.get(port) for part in self.wiring.parts for port in OUTSIDE]
+        signals += [ports.get(port) for ports in self.ports for port in "fg"]
+        before = self.wiring.upstream(signals, "actuator")
+        return {p.name: self._changes(p) for p in before if not p.inputs and p.role != "probe"}
 
-    def spans(self) -> list[tuple[Path, slice]]:
-        """Each path with its channels of x, if those are known."""
-        names = [path.actuator.inputs["x"] for path in self.paths]
-        if len(names) == 1:
-            return [(self.paths[0], slice(0, self.x.final.size))]
-        if not all(name in self.run for name in names):
-            return []
-        edges = np.cumsum([0, *(self.run[name].shape[1] for name in names)])
-        if edges[-1] != self.x.final.size:
-            return []
-        return [(path, slice(edges[i], edges[i + 1])) for i, path in enumerate(self.paths)]
+    @cached_property
+    def changes(self) -> np.ndarray:
+        """The bins in which the problem changed, as its wires or the readings show."""
+        changed = np.any([np.zeros(BINS), *self.sources.values()], axis=0)
+        if (response := self.response) and response.aligned:
+            edges = self.x.bin(response.t)
+            for k in np.flatnonzero(response.shifts.any(axis=1) & (response.t[1:] > self.start)):
+                changed[edges[k] : edges[k + 1] + 1] = True
+        return changed
 
-    def _recorded(self, usual: str, wired: list[str]) -> list[str]:
+    @cached_property
+    def drivers(self) -> list[str]:
+        """What may still be changing the problem late in the run."""
+        wired = [name for name, bins in self.sources.items() if bins[-3 * TENTH :].any()]
+        # Without multipliers, or with Newton's steps, a loop does not swing slowly by itself.
+        x, path = self.x, np.abs(np.diff(self.x.means(20)[4:], axis=0)).sum(axis=0)
+        extent = np.ptp(x.means(20)[4:], axis=0)
+        led = (path > TO_AND_FRO * extent) & (extent > SMOOTH * x.roughest)
+        led &= (x.late_range > np.maximum(self.tolerance, extent / 10)) & (
+            self.span > SLOWLY * self.frame
+        )
+        led &= self.tunes_itself or not (self.lam and self.lam.local[BINS // 2 :].any())
+        return wired or ["the plant itself"] * bool(
+            self.changes[BINS // 2 :].mean() > OFTEN or led.any()
+        )
+
+    def _names(self, usual: str, wired: list[str]) -> list[str]:
         maker = self.wiring.makers.get(usual)
-        gathered = maker and [*maker.inputs.values()] == wired
-        if (
-            wired
-            and all(name in self.run for name in wired)
-            and not (gathered and usual in self.run)
-        ):
+        gathered = maker and [*maker.inputs.values()] == wired and usual in self.run
+        if wired and all(name in self.run for name in wired) and not gathered:
             return list(dict.fromkeys(wired))
         return [usual] if usual in self.run else []
 
-    def _role(self, usual: str, wired: list[str]) -> Role | None:
-        names = self._recorded(usual, wired)
-        if usual == "g" and usual in self.run:
-            names = [usual]
-        return Role(self.run, names) if any(self.run[name].size for name in names) else None
+    def role(self, usual: str, wired: list[str], measured: bool = False) -> Motion | None:
+        names = [name for name in self._names(usual, wired) if self.run[name].size]
+        return Motion(self.run, names, self.start, measured) if names else None
 
-    def _constraints(self, dual: Part) -> str:
-        """What a multiplier integrates, from before its filter if that was recorded."""
-        signal = dual.inputs["u"]
+    def _sampled(self, signal: str) -> str:
+        """The measurement as it was last recorded on its way to this signal."""
         maker = self.wiring.makers.get(signal)
-        unfiltered = maker.inputs["u"] if maker and maker.kind == "LowPass" else signal
-        return unfiltered if unfiltered in self.run else signal
-
-    def _sampled(self, signal: str) -> str | None:
-        """A recorded signal that moves in step with this one: itself, or one just before it."""
-        maker = self.wiring.makers.get(signal)
-        if signal in self.run and not (maker and maker.kind == "Washout"):
-            return signal
-        if (
-            maker
-            and len(maker.inputs) == 1
-            and maker.kind in ("Washout", "Gain", "Select", "Limits")
-        ):
+        hidden = maker and (signal not in self.run or maker.role == "washout")
+        if maker and hidden and len(maker.inputs) == 1 and maker.role != "plant":
             return self._sampled(*maker.inputs.values())
-        return None
+        return signal
 
-    def _amplitude(self) -> Array:
-        run, width = self.run, self.x.final.size
-        if self.inputs and self.inputs != self.x.names:
-            rows = slice(max(int(np.searchsorted(run.t, (1 - LATE) * self.end)) - 1, 0), None)
-            applied, x = (
-                np.hstack([run.high(name)[rows] for name in names])
-                for names in (self.inputs, self.x.names)
-            )
-            if applied.shape == x.shape:
-                return np.maximum((applied - x).max(axis=0), 0)
-        given = np.concatenate([[], *(probe.numbers("amplitude") for probe in self.probes)])
-        return given if given.size == width else np.full(width, given.max(initial=0))
-
-    def _changes_late(self, source: Part) -> bool:
-        start = (1 - 1.5 * LATE) * self.end
-        if source.is_probe or source.kind == "Constant":
-            return False
+    def _changes(self, source: Part) -> np.ndarray:
         if source.signal in self.run:
-            rows = slice(int(np.searchsorted(self.run.t, start)), None)
-            low, high = self.run.low(source.signal)[rows], self.run.high(source.signal)[rows]
-            return bool(low.size and (high.max(axis=0) > low.min(axis=0)).any())
-        return source.kind != "Step" or start < source.numbers("T")[0] < self.end
+            low, high = self.run.low(source.signal), self.run.high(source.signal)
+            moved = (high[1:] > low[:-1]).any(axis=1) | (low[1:] < high[:-1]).any(axis=1)
+            times = self.run.t[1:][moved]
+        elif source.role in ("constant", "step"):
+            times = source.numbers("T")
+        else:
+            return np.ones(BINS, dtype=bool)
+        return np.isin(
+            np.arange(BINS), self.x.bin(times[(self.start < times) & (times < self.x.end)])
+        )
+
+
+def worst_first(faulty: np.ndarray, size: Array) -> list[int]:
+    return sorted(np.flatnonzero(faulty).tolist(), key=lambda channel: -size[channel])
+
+
+def seconds(time: float) -> str:
+    """A time in words, to three digits."""
+    return f"{time:,.0f} s" if time >= 100 else f"{time:.3g} s"

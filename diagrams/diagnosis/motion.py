@@ -1,144 +1,138 @@
-"""How a recorded signal moves late in a run: its drift, swing and jitter."""
+"""How the channels of some recorded signals move: their drift, swing and jitter."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import median_filter
 
+from ppdzd_blocks.diagrams.loops.cautions import Finding
 from ppdzd_blocks.results.envelope import binned, resampled
 from ppdzd_blocks.results.result import Result, Trace
 from ppdzd_blocks.results.selection import end_of
 from ppdzd_blocks.support.checks import Array
 
-BINS = 240  # equal stretches of the run, each averaged
-TENTH = BINS // 10
-LATE = 0.2  # the share of the run over which a settled loop is at rest
-MOST_ROWS = 20_000
-FURTHEST = 10  # tenths of the run over which a drift is carried forward
-MAD = 0.6745  # the median size of a standard normal variable
-
-
-class Swing(NamedTuple):
-    """A regular oscillation. `kept` is the share of it that lasts a quarter of the run."""
-
-    amplitude: float
-    period: float
-    kept: float
+BINS, TENTH = 240, 24  # equal stretches of the time judged, each averaged; and a tenth of them
+LATE = 0.2  # the share of that time over which a settled loop is at rest
+SIGNIFICANT = 4  # standard errors: chance gives as much once in 16,000
+HUGE = 1e40  # a reading so large is a fault code, whose powers would overflow
+MOST_ROWS = 20_000  # more would only cost time
+FURTHEST = 10  # tenths over which a steady drift is carried forward. A fading swing gets 1
+MAD, ONE_SIGMA = 0.6745, 0.68  # of a standard normal variable: its median size; the share under 1
+LAGS, COLOURED = (1, 2, 4, 8), 6  # filtered noise shows at these lags, up to this many times more
+BENDS = 2.5  # times the bends of longer means bound the wander: ripple is rough but does not bend
+NEARBY = 31  # rows whose median is a reading's true level, even if a third of them are wild
+WILD, FAR = 20, 3  # times the usual distance from that level; and times the level's whole range
 
 
 class Motion:
-    """Each attribute has one value for each channel.
+    """The signals that play one role, such as every agent's x, end to end. By channel:
 
     Attributes:
-        local: The mean over each of `BINS` equal stretches, a row for each.
-        final: The mean over the last tenth of the run.
-        change: That, less the mean over the tenth before.
+        local: The mean over each of `BINS` equal stretches from `start`, a row for each.
+        final, change: The mean over the last tenth; and that less the mean over the tenth before.
         ahead: How far it will still go, if its changes keep shrinking at their present rate.
-        travel: The range of its first value and its local means.
-        late_range: The same over the last fifth.
-        wander: How far noise alone carries it in a tenth of the run.
+        travel, late_range: The range of its local means, in the whole run and in the last fifth.
+        rough, wander: How far noise carries it from one local mean to the next, and in a tenth.
         wander_if_noisy: The same if noise is known to be there, which the long lags may then show.
-        rough: How far noise carries it from one local mean to the next.
-        jitter: Its RMS distance from a straight line over the second half.
-        error: The standard error of `final`.
-        ripple: Half the range of its steps about the local mean, late in the run.
+        jitter, error: Its RMS distance from a line over the second half; the error of `final`.
+        scatter, ripple: The usual and nearly the largest distance of a step from the local mean.
+        wild: For `measured` signals, the rows with a wild reading, which `trace` leaves out.
     """
 
-    def __init__(self, run: Result, names: list[str]) -> None:
-        self.end = end_of(run)
+    def __init__(self, run: Result, names: list[str], start: float, measured: bool = False) -> None:
+        self.run, self.names, self.start, self.end = run, names, start, end_of(run)
+        self.places = [(name, i) for name in names for i in range(run[name].shape[1])]
         cut = [binned(run.t, run._durations, run._trace(name), MOST_ROWS) for name in names]
-        self._t, self._durations = cut[0][:2]
-        self.trace = Trace(*map(np.hstack, zip(*(part[2] for part in cut), strict=True)))
-        self.local = local = self._even(0, BINS)
+        self.t, self._durations = cut[0][:2]
+        layers = zip(*(part[2] for part in cut), strict=True)
+        self.trace = trace = Trace(*(np.hstack(layer).clip(-HUGE, HUGE) for layer in layers))
+        self.wild = np.array([_tamed(trace, i) for i in range(len(self.places) * measured)]).T
+        self.local = local = self.even(start, BINS)
 
-        tenths = local[-5 * TENTH :].reshape(5, TENTH, -1).mean(axis=1)
-        changes = np.diff(tenths, axis=0)
-        self.final, self.change, previous = tenths[-1], changes[-1], changes[-2]
+        changes = np.diff(self.means(10)[5:], axis=0)
+        self.final, self.change, previous = self.means(10)[-1], changes[-1], changes[-2]
         ratio = np.divide(self.change, previous, out=np.ones(previous.size), where=previous != 0)
-        one_way = (changes * self.change >= 0).all(axis=0)  # or else it may be a fading swing
-        ratio = np.clip(ratio, 0, np.where(one_way, FURTHEST / (FURTHEST + 1), 0.5))
+        furthest = np.where((changes * self.change >= 0).all(axis=0), FURTHEST, 1)
+        ratio = np.clip(ratio, 0, furthest / (furthest + 1))
         self.ahead = self.change * ratio / (1 - ratio)
-        self.travel = np.ptp(np.vstack([local, self.trace.values[:1]]), axis=0)
-        self.late_range = np.ptp(
-            local[-2 * TENTH :].reshape(8, TENTH // 4, -1).mean(axis=1), axis=0
-        )
+        self.travel = np.ptp(np.vstack([local, trace.values[:1], trace.mean[self.t < start]]), 0)
+        self.late_range = np.ptp(self.means(40)[-int(40 * LATE) :], axis=0)
 
         half = local[BINS // 2 :]
-        self.jitter = _detrended(half).std(axis=0)
-        # Third differences ignore a smooth curve. Filtered noise needs longer lags to show its
-        # size, but those are believed only as far as the shortest lag shows any roughness.
-        rough = [_roughness(half, lag) for lag in (1, 2, 4, 8)]
-        self.rough = rough[0]
-        walk = np.minimum(np.max(rough, axis=0), 6 * self.rough) * np.sqrt(TENTH)
-        # Ripple and small steps look rough too, but unlike noise they vanish from longer means.
-        coarse = half.reshape(10, TENTH // 2, -1).mean(axis=1)
-        bends = np.sqrt((np.diff(coarse, 2, axis=0) ** 2).mean(axis=0))
-        self.wander = np.minimum(walk, 2.5 * bends)
-        slow = np.minimum(2 * np.max(rough, axis=0) * np.sqrt(TENTH), self.jitter)
+        rough = np.array([_roughness(half, lag) for lag in LAGS])
+        self.jitter, self.rough, self.roughest = detrended(half).std(axis=0), rough[0], rough.max(0)
+        walk = np.minimum(self.roughest, COLOURED * self.rough) * np.sqrt(TENTH)
+        bends = BENDS * np.sqrt((np.diff(self.means(20)[10:], 2, axis=0) ** 2).mean(axis=0))
+        self.wander = np.minimum(walk, bends)
+        slow = np.minimum(2 * self.roughest * np.sqrt(TENTH), self.jitter)
         self.wander_if_noisy = np.maximum(self.wander, slow)
-        self.error = np.minimum(np.minimum(walk, self.jitter) / np.sqrt(TENTH / 4), 0.6 * bends)
+        self.error = np.minimum(np.minimum(walk, self.jitter) / np.sqrt(TENTH / 4), bends / 4)
 
-        late = slice(max(int(np.searchsorted(self._t, (1 - LATE / 2) * self.end)) - 1, 0), None)
-        centre = local[np.minimum(self._t[late] / self.end * BINS, BINS - 1).astype(int)]
-        above = np.quantile(self.trace.high[late] - centre, 0.9, axis=0)
-        below = np.quantile(self.trace.low[late] - centre, 0.1, axis=0)
-        self.ripple = np.maximum(above - below, 0) / 2
+        late = self.rows(LATE / 2)
+        centre = local[self.bin(self.t[late])]
+        self.scatter = np.quantile(np.abs(trace.values[late] - centre), ONE_SIGMA, axis=0)
+        sides = np.quantile([trace.high[late] - centre, centre - trace.low[late]], 0.9, axis=1)
+        self.ripple = np.maximum(sides.mean(axis=0), 0)
 
-    def swing(self, channel: int, rate: float = 0.0) -> Swing | None:
-        """A channel's regular oscillation over the last 60% of the run, if it has one.
+    def means(self, count: int) -> Array:
+        """The mean over each of so many equal stretches."""
+        return self.local.reshape(count, BINS // count, -1).mean(axis=1)
 
-        It is sought in `rate` means a second, or in as many as there are rows.
-        """
-        from scipy.signal import find_peaks
+    def bin(self, t: Array) -> np.ndarray:
+        """The row of `local` for each time."""
+        return np.clip((t - self.start) / (self.end - self.start) * BINS, 0, BINS - 1).astype(int)
 
-        points = int(np.clip(0.6 * min(self._t.size, rate * self.end or np.inf), 32, 4096))
-        values = _detrended(self._even(0.4 * self.end, points, [channel]))[:, 0]
-        overlap = np.arange(points, 0, -1)
-        products = np.correlate(values, values, "full")[points - 1 :]
-        squares = np.cumsum(values**2)
-        energy = np.sqrt(squares[overlap - 1] * np.cumsum(values[::-1] ** 2)[overlap - 1])
-        likeness = np.divide(products, energy, out=np.zeros(points), where=energy > 0)
-        likeness = likeness[: int(0.7 * points)]
-        opposite = np.flatnonzero(likeness < -0.3)
-        if not opposite.size:
-            return None
-        peaks = find_peaks(likeness, height=0.8, prominence=0.3)[0]
-        if not (peaks := peaks[peaks > opposite[0]]).size:
-            return None
-        lag = int(peaks[0])
-        length = lag * max(1, points // (3 * lag))
-        first, last = np.ptp(values[:length]), np.ptp(values[-length:])
-        kept = (last / first) ** (0.25 / (0.6 * (points - length) / points))
-        return Swing(float(last / 2), 0.6 * self.end * lag / points, float(kept))
+    def rows(self, share: float = 1) -> slice:
+        """The rows of `trace` that cover this last share of the time judged."""
+        after = np.searchsorted(self.t, self.end - share * (self.end - self.start), side="right")
+        return slice(max(int(after) - 1, 0), None)
 
-    def _even(self, start: float, count: int, channels: list[int] | None = None) -> Array:
-        edges, means = np.linspace(start, self.end, count + 1), self.trace.mean
-        chosen = range(means.shape[1]) if channels is None else channels
-        if self._t.size < 2 * BINS:  # the steps between so few rows would look like noise
-            from scipy.interpolate import CubicSpline
+    def label(self, channel: int) -> str:
+        """A channel as a message names it: "x[2] (bus 32)"."""
+        name, i = self.places[channel]
+        named = self.run.info[name].channels if name in self.run.info else ()
+        return name + f"[{i}]" * (self.run[name].shape[1] > 1) + (f" ({named[i]})" if named else "")
 
-            timed = self._durations > 0
-            parts = (means - means[-1])[timed][:, chosen] * self._durations[timed, None]
-            totals = np.cumsum(np.vstack([0 * parts[:1], parts]), axis=0)
-            smooth = CubicSpline(np.append(self._t[timed], self.end), totals)(edges)
-            return means[-1, chosen] + np.diff(smooth, axis=0) / np.diff(edges)[:, None]
-        even = [resampled(self._t, self._durations, means[:, i], edges) for i in chosen]
-        return np.array(even).reshape(-1, count).T
+    def blame(self, channels: Sequence[int], kind: str, problem: str, remedy: str) -> Finding:
+        """A finding about these channels, of which the problem speaks of the first."""
+        places, more = [self.places[channel] for channel in channels], len(channels) - 1
+        problem += f" The same goes for {more} more channel{'s' * (more > 1)}." * bool(more)
+        name = places[0][0]
+        return Finding(kind, problem, remedy, name, tuple(i for of, i in places if of == name))
+
+    def even(self, start: float, count: int, channels: slice = slice(None)) -> Array:
+        """The means over so many equal stretches from this time."""
+        edges, means = np.linspace(start, self.end, count + 1), self.trace.mean[:, channels]
+        if self.t.size >= 2 * BINS:
+            return np.array([resampled(self.t, self._durations, v, edges) for v in means.T]).T
+        timed = self._durations > 0  # the steps between so few rows would look like noise
+        parts = (means - means[-1])[timed] * self._durations[timed, None]
+        totals = np.cumsum(np.vstack([0 * parts[:1], parts]), axis=0)
+        smooth = CubicSpline(np.append(self.t[timed], self.end), totals)(edges)
+        return means[-1] + np.diff(smooth, axis=0) / np.diff(edges)[:, None]
 
 
-def seconds(time: float) -> str:
-    """A time in words, to three digits."""
-    return f"{time:,.0f} s" if time >= 100 else f"{time:.3g} s"
-
-
-def _detrended(values: Array) -> Array:
+def detrended(values: Array) -> Array:
     ramp = np.linspace(-1, 1, len(values))
     return values - values.mean(axis=0) - np.outer(ramp, ramp @ values / (ramp @ ramp))
 
 
 def _roughness(values: Array, lag: int) -> Array:
-    """The step per bin of the random walk that would have these third differences."""
+    """The step of a random walk with these third differences, which ignore a smooth curve."""
     for _ in range(3):
         values = values[lag:] - values[:-lag]
     return np.median(np.abs(values), axis=0) / MAD / np.sqrt(6 * lag)
+
+
+def _tamed(trace: Trace, i: int) -> np.ndarray:
+    """Put the level in place of a channel's wild readings, and say in which rows."""
+    values = trace.values[:, i]
+    level = median_filter(values, NEARBY, mode="nearest")
+    off = np.maximum(trace.high[:, i] - level, level - trace.low[:, i])
+    least = np.maximum(WILD * median_filter(abs(values - level), NEARBY), FAR * np.ptp(level))
+    sampled = abs(values - level) > least  # or else at a step between two rows
+    wild = (sampled | (off > np.maximum(least, FAR * np.quantile(off, LATE)))) & (least > 0)
+    for part in trace:
+        part[wild, i] = level[wild]
+    return wild

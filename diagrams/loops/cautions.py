@@ -1,9 +1,5 @@
 """What a loop's settings alone show to be wrong: cross-talk, and time scales that are too close."""
 
-from __future__ import annotations
-
-import sys
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.blocks.probes.frequencies import cross_talk
+from ppdzd_blocks.compiler.hard_limits import TuningWarning, warn
 from ppdzd_blocks.compiler.netlist import Netlist
 from ppdzd_blocks.compiler.recording import Recording
 from ppdzd_blocks.diagrams.loops.wiring import Part, Path, Wiring, rebuilt
@@ -20,12 +17,8 @@ __all__ = ["Finding", "TuningWarning", "warn_about"]
 
 FEWEST_PERIODS = 0.5  # of the slowest wave in a filter's time constant, which then passes 30% of it
 FEWEST_BEATS = 0.16  # the same for a beat between two waves, and for the washout: 70% passes
-GOOD_PERIODS = 2.0
-MOST_CROSS_TALK = 0.05
-
-
-class TuningWarning(UserWarning):
-    """A loop's settings are likely to give a wrong or unsteady answer."""
+GOOD_PERIODS = 2.0  # what a remedy asks for: 8% passes
+MOST_CROSS_TALK = 0.05  # twice that of the paper's probes
 
 
 @dataclass(frozen=True)
@@ -34,7 +27,8 @@ class Finding:
 
     Attributes:
         kind: "moving", "oscillating", "infeasible", "noise", "ripple", "time_scales", "delay",
-            "cross_talk" or "incomplete".
+            "cross_talk", "no_response", "frozen_sensor", "violated", "lagging", "bad_readings",
+            "actuator" or "incomplete".
         problem: What was seen, in plain words.
         remedy: What to change.
         signal: The signal at fault, if there is one, such as "g".
@@ -65,7 +59,7 @@ def warn_without(loop: Diagram, skipped: Collection[Any]) -> None:
     loop._review = warn_about
     wiring = Wiring(Recording(loop, Netlist(loop, without=skipped), []).metadata()["blocks"])
     for finding in cautions(wiring):
-        warnings.warn(str(finding), TuningWarning, stacklevel=_depth_of_user())
+        warn(str(finding))
 
 
 def cautions(wiring: Wiring) -> list[Finding]:
@@ -80,11 +74,9 @@ def cautions(wiring: Wiring) -> list[Finding]:
     return [first for findings in found if (first := next(filter(None, findings), None))]
 
 
-def slowest_frequency(probe: Part | None) -> float:
+def slowest_frequency(probe: Part) -> float:
     """The lowest frequency in a probe's dither, in Hz, or 0 if it is not known."""
-    if probe is None:
-        return 0.0
-    if probe.kind == "CodeProbe" and (block := rebuilt(probe.kind, probe.parameters)):
+    if "frequencies" not in probe.parameters and (block := rebuilt(probe.kind, probe.parameters)):
         return cross_talk(block).beat
     return float(probe.numbers("frequencies").min())
 
@@ -94,9 +86,9 @@ def _tau(part: Part | None) -> float:
 
 
 def _time_scales(path: Path) -> Finding | None:
-    slowest, eps_g, washout = slowest_frequency(path.probe), _tau(path.filter), _tau(path.washout)
-    if not (path.probe and slowest):
+    if not (path.probe and (slowest := slowest_frequency(path.probe))):
         return None
+    eps_g, washout = _tau(path.filter), _tau(path.washout)
     frequencies = np.sort(path.probe.numbers("frequencies"))
     gaps = np.diff(frequencies)
     if 0 < eps_g * slowest < FEWEST_PERIODS:
@@ -124,9 +116,7 @@ def _time_scales(path: Path) -> Finding | None:
 
 
 def _cross_talk(probe: Part) -> Finding | None:
-    if "frequencies" not in probe.parameters or not (
-        block := rebuilt(probe.kind, probe.parameters)
-    ):
+    if not (block := "frequencies" in probe.parameters and rebuilt(probe.kind, probe.parameters)):
         return None
     report = cross_talk(block)
     # The mean of both directions does not depend on the inputs' units.
@@ -134,11 +124,3 @@ def _cross_talk(probe: Part) -> Finding | None:
         return None
     problem = f"There is cross-talk in {probe.name}, which can bias x. {report}"
     return Finding("cross_talk", problem, "Use design_frequencies, or a CodeProbe.")
-
-
-def _depth_of_user() -> int:
-    """The `stacklevel` at which a warning points to the first line outside the library."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ppdzd_blocks."):
-        frame, depth = frame.f_back, depth + 1
-    return depth

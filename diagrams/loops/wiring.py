@@ -1,12 +1,9 @@
-"""Find the parts of a loop in the plain description of its blocks that every result carries."""
-
-from __future__ import annotations
+"""Find the parts of a loop, by their roles, in the description of its blocks that a result has."""
 
 import inspect
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,36 +12,40 @@ from ppdzd_blocks.blocks.sets.hard_set import HardSet
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.support.checks import Array
 
+# Release 1 stored no roles. Its blocks, and users' that declare none, are known by these marks.
+BY_KIND = {
+    "Actuator": "actuator", "LowPass": "filter", "Washout": "washout", "Delay": "delay",
+    "Noise": "noise", "MultiplicativeNoise": "noise", "Quantizer": "quantizer",
+    "Constant": "constant", "Step": "step", "DualUpdate": "multiplier",
+}  # fmt: skip
+BY_PORTS = {
+    "probe": {"out dither", "out carrier"},
+    "demodulator": {"in carrier", "in f"},
+    "plant": {"in x", "out g"},
+    "integrator": {"in u", "has hard_set"},
+}
+LANDMARKS = ("probe", "integrator", "demodulator", "plant", "actuator")  # where a search ends
 
-@dataclass(frozen=True)
-class Part:
-    """A block. `inputs` and `outputs` give the signal at each port."""
+
+class Part(NamedTuple):
+    """A block. `kind` is its nearest class in the library, and each port gives its signal."""
 
     name: str
     kind: str
+    role: str
     parameters: Mapping[str, Any]
     inputs: Mapping[str, str]
     outputs: Mapping[str, str]
 
     @property
-    def is_probe(self) -> bool:
-        return "dither" in self.outputs and "carrier" in self.outputs
-
-    @property
-    def is_demodulator(self) -> bool:
-        return "carrier" in self.inputs and "f" in self.inputs
-
-    @property
-    def is_actuator(self) -> bool:
-        return "hard_set" in self.parameters and "x" in self.inputs and "y" in self.outputs
-
-    @property
-    def is_integrator(self) -> bool:
-        return "hard_set" in self.parameters and "u" in self.inputs
-
-    @property
     def signal(self) -> str:
         return next(iter(self.outputs.values()), self.name)
+
+    @property
+    def hard_set(self) -> HardSet | None:
+        """Its set, if that is one of the library's."""
+        facts = self.parameters.get("hard_set")
+        return rebuilt(facts["kind"], facts) if isinstance(facts, dict) else None
 
     def numbers(self, key: str, default: float = 0.0) -> Array:
         """A parameter as a flat array, or the default if the result does not list it."""
@@ -54,8 +55,7 @@ class Part:
             return np.array([default])
 
 
-@dataclass(frozen=True)
-class Path:
+class Path(NamedTuple):
     """One actuator, and what moves its x. A part that the loop lacks is None."""
 
     actuator: Part
@@ -71,74 +71,54 @@ class Wiring:
     """The blocks of a diagram, and the paths around its loops."""
 
     def __init__(self, blocks: Mapping[str, Mapping[str, Any]]) -> None:
-        self.parts = [
-            Part(name, facts["kind"], facts["parameters"], facts["inputs"], facts["outputs"])
-            for name, facts in blocks.items()
-        ]
+        self.parts = [_part(name, facts) for name, facts in blocks.items()]
         self.makers = {signal: part for part in self.parts for signal in part.outputs.values()}
-        self._delays: dict[str, set[float]] = {}
-        actuators = (part for part in self.parts if part.is_actuator and part.kind == "Actuator")
-        self.paths = [self._path(actuator) for actuator in actuators]
+        paths = [self._path(part) for part in self.parts if part.role == "actuator"]
+        self.paths = [path for path in paths if path.probe or path.integrator] or paths
 
-    def upstream(
-        self, signals: Iterable[str | None], stop: Callable[[Part], bool] = lambda _: False
-    ) -> list[Part]:
-        """The blocks before these signals, nearest first, and none before one that `stop`s."""
+    def upstream(self, signals: Iterable[str | None], *stops: str) -> list[Part]:
+        """The blocks before these signals, nearest first, and none before one of these roles."""
         found: dict[str, Part] = {}
         waiting = deque(signals)
         while waiting:
             part = self.makers.get(waiting.popleft() or "")
             if part and part.name not in found:
                 found[part.name] = part
-                waiting += () if stop(part) else part.inputs.values()
+                waiting += () if part.role in stops else part.inputs.values()
         return list(found.values())
 
-    def delays(self, signal: str) -> set[float]:
-        """The total time in `Delay` blocks on each way from a probe to this signal."""
-        if signal not in self._delays:
-            self._delays[signal] = set()  # which also ends a way that comes round to here
-            part = self.makers.get(signal)
-            if part and part.is_probe:
-                self._delays[signal] = {0.0}
-            elif part and not (part.is_integrator or part.is_demodulator):
-                own = float(part.numbers("time")[0]) if part.kind == "Delay" else 0.0
-                ports = [port for port in part.inputs if not (part.is_actuator and port == "x")]
-                before = set().union(*(self.delays(part.inputs[port]) for port in ports))
-                self._delays[signal] = {own + time for time in sorted(before)[-8:]}
-        return self._delays[signal]
-
-    def _nearest(self, signal: str | None, wanted: Callable[[Part], bool]) -> Part | None:
-        def stop(part: Part) -> bool:
-            return part.is_probe or part.is_integrator or part.is_demodulator or "g" in part.outputs
-
-        return next(filter(wanted, self.upstream([signal], stop)), None)
+    def _nearest(self, signal: str | None, *roles: str) -> Part | None:
+        return next((p for p in self.upstream([signal], *LANDMARKS) if p.role in roles), None)
 
     def _path(self, actuator: Part) -> Path:
-        probe = self._nearest(actuator.inputs.get("dither"), lambda part: part.is_probe)
-        if probe and probe.kind == "FrameProbe":
-            carrier = probe.outputs["carrier"]
-            users = (p for p in self.parts if p.is_demodulator and p.inputs["carrier"] == carrier)
-            return Path(actuator, probe, None, None, next(users, None), None, None)
-        integrator = self._nearest(actuator.inputs["x"], lambda part: part.is_integrator)
-        direction = integrator.inputs["u"] if integrator else actuator.inputs["x"]
-        demodulator = self._nearest(direction, lambda part: part.is_demodulator)
-        inputs = demodulator.inputs if demodulator else {}
+        probe, x = self._nearest(actuator.inputs.get("dither"), "probe"), actuator.inputs["x"]
+        if probe and "settle" in probe.parameters:  # a clocked loop, which tunes itself
+            demodulator, dual = self._nearest(x, "demodulator"), self._nearest(x, "multiplier")
+            return Path(actuator, probe, None, None, demodulator, None, dual)
+        integrator = self._nearest(x, "integrator", "set_point")
+        direction = integrator.inputs.get("u") if integrator else x
+        demodulator = self._nearest(direction, "demodulator")
+        ports = demodulator.inputs if demodulator else {}
+        smooth, dual = self._nearest(direction, "filter"), ("integrator", "multiplier")
+        washout, lam = self._nearest(ports.get("f"), "washout"), ports.get("lam")
         return Path(
-            actuator,
-            probe,
-            integrator,
-            self._nearest(direction, lambda part: part.kind == "LowPass"),
-            demodulator,
-            self._nearest(inputs.get("f"), lambda part: part.kind == "Washout"),
-            self._nearest(inputs.get("lam"), lambda part: part.is_integrator),
+            actuator, probe, integrator, smooth, demodulator, washout, self._nearest(lam, *dual)
         )
+
+
+def _part(name: str, facts: Mapping[str, Any]) -> Part:
+    kind, listed = facts.get("base", facts["kind"]), ("parameters", "inputs", "outputs")
+    words = zip(("has", "in", "out"), listed, strict=True)
+    marks = {f"{word} {key}" for word, part in words for key in facts[part]}
+    guess = BY_KIND.get(kind) or next((role for role in BY_PORTS if BY_PORTS[role] <= marks), "")
+    return Part(name, kind, facts.get("role") or guess, *(facts[part] for part in listed))
 
 
 def rebuilt(kind: str, parameters: Mapping[str, Any]) -> Any:
     """A set or a probe of the library from its description, or None for anything else."""
     made = getattr(library, kind, None) if kind in library.__all__ else None
-    is_probe = kind.endswith("Probe")
-    if not (inspect.isclass(made) and issubclass(made, Block if is_probe else HardSet)):
+    base = Block if getattr(made, "role", "") == "probe" else HardSet
+    if not (inspect.isclass(made) and issubclass(made, base)):
         return None
 
     def value(given: Any) -> Any:

@@ -1,0 +1,55 @@
+"""A channel that used to move has stopped, although the input still moves."""
+
+import numpy as np
+
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Finding, seconds
+from ppdzd_blocks.support.checks import Array
+
+STILL_ROWS, STILL_FRAMES = 40, 4  # without a change: longer than a dropout or a slow sensor holds
+LIVELY = 15  # changes that the same number of rows had just before
+ROUNDING, LEVELS = 1e-13, 3  # of a value: no change; and the steps of a coarse sensor that are due
+
+
+def frozen_sensor(seen: Evidence) -> Finding | None:
+    if not ((y := seen.readings) and seen.inputs and seen.probes):
+        return None
+    rows = np.ones(y.t.size, dtype=bool)
+    if valid := seen.port("valid"):
+        rows = valid.trace.low.all(axis=1)
+    t, low, high, u = y.t[rows], y.trace.low[rows], y.trace.high[rows], seen.inputs.trace
+    inputs, dither = (u.low[rows], u.high[rows]), seen.dither[rows]
+    began = {}
+    for j in np.flatnonzero((low[-STILL_ROWS:] == high[-1:]).all(axis=0) * rows.any()).tolist():
+        first = stopped(low[:, j], high[:, j], inputs, dither)
+        hinge = j >= seen.costs and low[-1, j] == 0 == low[:, j].min()  # as max(0, g) has
+        if first and not hinge and t[-1] - t[first] >= STILL_FRAMES * seen.frame:
+            began[j] = t[first]
+    if not (faulty := sorted(began, key=began.__getitem__)):
+        return None
+    problem = (
+        f"A sensor has frozen: {y.label(faulty[0])} used to move, and has read exactly "
+        f"{low[-1, faulty[0]]:.6g} since t = {seconds(began[faulty[0]])}, whatever the input did."
+    )
+    remedy = "Check the sensor, its link and its range, and that the plant still gets its input."
+    return y.blame(faulty, "frozen_sensor", problem, remedy)
+
+
+def stopped(low: Array, high: Array, inputs: tuple[Array, Array], dither: Array) -> int:
+    """The row from which a channel has been still when it should have moved, or 0."""
+    first = int(np.flatnonzero((low != low[-1]) | (high != low[-1])).max(initial=-1)) + 1
+    if not 0 < first <= low.size - STILL_ROWS:
+        return 0
+    before, since = slice(max(first - 4 * STILL_ROWS, 0), first), slice(first + 1, None)
+    now, then, ever = (
+        inputs[1][rows].max(axis=0) - inputs[0][rows].min(axis=0)
+        for rows in (since, before, slice(None))
+    )
+    step = max(np.diff(np.unique([low, high])).min(), ROUNDING * abs(low[-1]))
+    changes = np.maximum(np.abs(np.diff(low, append=low[-1])), high - low)[before]
+    lively = (changes[-STILL_ROWS:] > step / 2).sum() >= min(LIVELY, first / 2)
+    due = np.ptp(low[before]) * (now[then > 0] / then[then > 0]).max(initial=0)
+    # At the bottom of a bowl, a probe of one size gives one value. One that has grown does not.
+    sizes = dither[since]
+    grown = sizes.max(axis=0) > 2 * np.median(sizes[: STILL_ROWS // 4], axis=0)
+    bent = np.ptp(low) * (now[grown] / ever[grown]).max(initial=0) ** 2
+    return first if max(due * lively, bent) > LEVELS * step else 0

@@ -1,0 +1,57 @@
+"""A constraint stays violated, and a growing multiplier no longer improves it."""
+
+import numpy as np
+
+from ppdzd_blocks.diagrams.diagnosis.evidence import SIGNIFICANT, Evidence, Finding, seconds
+from ppdzd_blocks.diagrams.diagnosis.findings.moving import unmet
+from ppdzd_blocks.diagrams.diagnosis.findings.violated import report
+from ppdzd_blocks.diagrams.diagnosis.motion import MAD
+
+STILL = 0.02  # of its range, in a tenth of the run
+LASTING = 0.6  # of the violation, all through the last four tenths: the top of a swing is flat too
+IMPROVED = 0.1  # of the violation: one that fell so much once has been pushed at
+MATTERS, SHRINKS = 0.05, 0.2  # of the largest gradient, and of the largest change of one
+SURELY = 5  # times its noise: a single reading so far inside its limit is not chance
+
+
+def infeasible(seen: Evidence) -> Finding | None:
+    if not ((g := seen.g) and (faulty := unmet(seen))):
+        return None
+    doubt = SIGNIFICANT * g.error
+    stuck = np.abs(g.change) <= np.maximum(STILL * g.travel, doubt)
+    stuck &= 10 * (g.change + doubt) > -g.final / 2  # another such run would not halve it
+    if not seen.drivers:
+        stuck &= g.means(10)[-4:].min(axis=0) > LASTING * g.final
+    if seen.drifting.any():
+        stuck &= g.local.max(axis=0) > (1 + IMPROVED) * g.final + 3 * g.jitter
+        stuck &= g.late_range < IMPROVED * g.final + 3 * doubt
+    if not (faulty := [j for j in faulty if stuck[j]]) or _about_to_move(seen):
+        return None
+    values = g.trace.values
+    noise = np.median(np.abs(np.diff(values, axis=0)), axis=0) / MAD / np.sqrt(2) * seen.noisy
+    met = g.t[(values + SURELY * noise <= 0).all(axis=1)]
+    if met.size and met[-1] >= seen.start and not seen.changes[g.bin(met[-1]) :].any():
+        remedy = (
+            f"Yet the input at t = {seconds(met[-1])} met them all. If the constraint is a flag or "
+            "saturates, measure its margin instead. Or else try a smaller amplitude or another x0."
+        )
+        return report(g, faulty, g.local > 0, remedy)
+    problem = (
+        f"The problem looks infeasible: constraint {g.label(faulty[0])} stays violated by "
+        f"{g.final[faulty[0]]:.3g}, and pushing harder no longer lowers it."
+    )
+    remedy = "Widen the hard set or relax the constraint. If it is not convex, try another x0."
+    return g.blame(faulty, "infeasible", problem, remedy)
+
+
+def _about_to_move(seen: Evidence) -> bool:
+    """Whether growing multipliers are cancelling the gradient that holds an input on its bound."""
+    if (xi := seen.xi) is None or seen.tunes_itself:
+        return False
+    size, change = np.abs(xi.final) * seen.unit, xi.change * seen.unit
+    shrinking = -np.sign(xi.final) * change > SHRINKS * np.abs(change).max()
+    clear = (np.abs(xi.change) > SIGNIFICANT * xi.error) & ~np.isclose(
+        xi.change / (xi.final + 1e-300), 0
+    )
+    resting = seen.x.late_range <= seen.tolerance
+    return bool((shrinking & clear & resting & (size > MATTERS * size.max())).any())

@@ -1,0 +1,54 @@
+"""The optimum moves faster than the loop follows."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ppdzd_blocks.diagrams.diagnosis.evidence import SIGNIFICANT, Evidence, Finding
+
+BEHIND = 0.5  # of x's own motion: a first-order loop is then 27 degrees late, and misses by 45%
+FEWEST = 8  # stretches, after the first quarter of the run
+FITS = 0.6  # the correlation of the cost with its squared slope, which gives the curvature
+
+
+def lagging(seen: Evidence) -> Finding | None:
+    if not (seen.drivers and (response := seen.response) and response.aligned and seen.readings):
+        return None
+    late = response.t > seen.start + seen.span / 4
+    x, y, n, k = response.x / seen.unit, response.y, response.width, seen.costs
+    slopes, errors = (v[:, :n] * seen.unit[:, None] for v in (response.slopes, response.errors))
+    slopes, errors = np.where(np.isfinite(errors), [slopes, errors], 0)
+    motion = np.sqrt(x[late].var(axis=0).sum()) if late.sum() >= FEWEST else 0
+    if not (motion and k):
+        return None
+    room = np.array([response.x - seen.box[0], seen.box[1] - response.x]) / seen.unit
+    free = room.min(axis=0) > (seen.amplitude + seen.tolerance) / seen.unit
+    g, normals, margin = y[:, k:], slopes[..., k:], seen.readings.scatter[k:]
+    relief = (np.abs(normals) * np.where(normals > 0, *room.clip(0, 1e30)[..., None])).sum(axis=1)
+    if (g - relief > margin)[late].any():
+        return None  # for a time there was no optimum to follow
+    # The slope that is left along the constraints and bounds, and the distance past a constraint.
+    sign = -np.sign((slopes[..., :k].sum(axis=2) * np.gradient(x, axis=0)).sum())
+    left, past = np.zeros(len(x)), np.zeros(len(x))
+    for s in np.flatnonzero(free.any(axis=1)):
+        slope, normal = sign * slopes[s, free[s], :k].sum(axis=1), normals[s, free[s]]
+        near = g[s] > -np.maximum(2 * margin, g[late].std(axis=0))
+        left[s] = nnls(normal[:, near], -slope)[1] if near.any() else np.linalg.norm(slope)
+        size = np.linalg.norm(normal, axis=0)
+        clear = (g[s] > margin) & (size > SIGNIFICANT * errors[s, :, k:].max(axis=0))
+        past[s] = (g[s, clear] / size[clear]).max(initial=0)
+    left = np.maximum(left**2 - 2 * (errors[..., :k] ** 2 * free[..., None]).sum(axis=(1, 2)), 0)
+    squares, cost = (slopes[..., :k].sum(axis=2) ** 2).sum(axis=1), sign * y[:, :k].sum(axis=1)
+    lag = np.sqrt(2 * np.mean(past[late] ** 2))
+    if squares.std() and cost.std() and np.corrcoef(squares, cost)[0, 1] > FITS:
+        along = 2 * np.polyfit(squares / squares.max(), cost, 1)[0] / squares.max()
+        lag = np.hypot(lag, along * np.sqrt(left[late].mean()))
+    i = int(x[late].std(axis=0).argmax())
+    if lag < max(BEHIND * motion, 2 * (seen.tolerance / seen.unit)[i]):
+        return None
+    problem = (
+        f"The optimum moves faster than the loop follows: {seen.x.label(i)} trails it by roughly "
+        f"{lag * seen.unit[i]:.2g}, and itself moves by ±{motion * seen.unit[i]:.2g}."
+    )
+    remedy = "Measure more often, allow larger moves, or give an Optimizer the cause as context."
+    remedy = remedy if seen.tunes_itself else "Raise the gains, and with them the probe's speed."
+    return seen.x.blame([i], "lagging", problem, remedy)

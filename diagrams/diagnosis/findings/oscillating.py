@@ -1,0 +1,70 @@
+"""x swings regularly, more slowly than the probe, and the swing does not die away."""
+
+import numpy as np
+from scipy.signal import find_peaks
+
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Finding, seconds, worst_first
+from ppdzd_blocks.diagrams.diagnosis.motion import Motion, detrended
+
+SOUGHT, POINTS = 0.6, (32, 4096)  # the last share of the run; the fewest and most means of it
+ALIKE, OPPOSITE, OVERLAP = 0.8, 0.3, 0.3  # correlations a period and half of one apart, over this
+LASTING, GROWING = 0.6, 1.2  # of its amplitude, left after a quarter of the run
+PROBE_PERIODS = 3  # a faster swing is the probe's own ripple
+FEW_SWINGS, SMALL = 7, 0.2  # noise can look like so few swings, of this share of the range
+
+
+def oscillating(seen: Evidence) -> Finding | None:
+    x, frame = seen.x, seen.frame * (not seen.tunes_itself)
+    size = np.maximum(x.late_range / 2, x.ripple)
+    for i in worst_first(size > seen.tolerance, size / seen.unit)[:3]:
+        amplitude, period, kept = _swing(x, i, frame)
+        least = max(seen.tolerance[i], seen.amplitude[i] / 100, x.ripple[i] / 2)
+        by_chance = period > seen.span / FEW_SWINGS and amplitude < SMALL * seen.reach[i]
+        if kept < LASTING or amplitude < least or period < PROBE_PERIODS * frame:
+            continue
+        if (by_chance and seen.noisy) or _driven_at(seen, period):
+            continue
+        problem = (
+            f"It is oscillating: {x.label(i)} swings by ±{amplitude:.3g} every {seconds(period)}, "
+            f"and the swing {'grows' if kept > GROWING else 'does not die away'}."
+        )
+        remedy = "Lower k_x or alpha_x."
+        if seen.tunes_itself:
+            remedy = "Limit max_move, or give settle if the plant is slow to respond."
+        elif seen.lam and seen.lam.late_range.any():
+            remedy = "Raise rho in Gains, which damps the multipliers, or lower k_lambda."
+        seen.swing_period = period
+        return x.blame([i], "oscillating", problem, remedy)
+    return None
+
+
+def _swing(signal: Motion, i: int, frame: float = 0.0) -> tuple[float, float, float]:
+    """The amplitude and period of a channel's oscillation and the share that lasts, or zeros."""
+    span = signal.end - signal.start
+    count = int(np.clip(SOUGHT * min(signal.t.size, span / frame if frame else np.inf), *POINTS))
+    values = detrended(signal.even(signal.end - SOUGHT * span, count, slice(i, i + 1)))[:, 0]
+    products = np.correlate(values, values, "full")[count - 1 :]
+    energy = np.sqrt(np.cumsum(values**2)[::-1] * np.cumsum(values[::-1] ** 2)[::-1])
+    likeness = np.divide(products, energy, out=np.zeros(count), where=energy > 0)
+    peaks = find_peaks(likeness[: int((1 - OVERLAP) * count)], height=ALIKE, prominence=OPPOSITE)[0]
+    if not (lag := next((int(k) for k in peaks if likeness[:k].min() < -OPPOSITE), 0)):
+        return 0.0, 0.0, 0.0
+    length = lag * max(1, count // (3 * lag))
+    first, last = np.ptp(values[:length]), np.ptp(values[-length:])
+    return (
+        last / 2,
+        SOUGHT * span * lag / count,
+        (last / first) ** (count / (4 * SOUGHT * (count - length))),
+    )
+
+
+def _driven_at(seen: Evidence, period: float) -> bool:
+    """Whether something outside the loop could be the cause of a swing with this period."""
+    names = [part.signal for part in seen.wiring.parts if part.name in seen.drivers]
+    if (
+        not (sources := seen.role("", names))
+        or not np.diff(sources.local, 2, axis=0).round(9).any()
+    ):
+        return bool(seen.drivers)  # unseen, or a clock that the plant may use in any way
+    periods = [_swing(sources, i)[1] for i in range(min(sources.final.size, 16))]
+    return period > seen.span / 10 or any(0 < each < 3 * period for each in periods)
