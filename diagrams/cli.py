@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import importlib.util
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
@@ -70,6 +71,12 @@ def _demo(name: str, folder: Path) -> None:
         report.figure.savefig(file, format="png", dpi=200)
     report.loop.export(drawing)
     print(f"\nWrote {plot.resolve()}\n  and {drawing.resolve()}")
+    if importlib.util.find_spec("plotly") is None:
+        print("For a page on which to explore the run: pip install plotly")
+        return
+    page = folder / f"{name}.html"
+    report.loop.export(page, run=list(report.runs.values())[-1])
+    print(f"  and {page.resolve()}, to explore in a browser")
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:

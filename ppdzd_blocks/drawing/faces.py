@@ -71,7 +71,9 @@ class Look:
 
 
 def look(node: dict[str, Any]) -> Look:
-    """The look of a node of a folded graph."""
+    """The look of a node of a folded graph, which holds for its `copies` too."""
+    if copies := node.get("copies"):
+        return common([look(node | {"block": b, "copies": ()}) for b in (node["block"], *copies)])
     block, kind = node["block"], node["kind"]
     if node["contents"] is not None:
         return Look("box")

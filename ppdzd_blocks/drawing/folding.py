@@ -13,7 +13,6 @@ The graph's `frames` gives the frame around each frame, and `ordered` whether th
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable
 from typing import Any
 
 import networkx as nx
@@ -142,25 +141,12 @@ class _Folding:
         own["order"] = max((k for k in orders if k is not None), default=None)
         own["role"] = "plant" * any(nodes[name]["role"] == "plant" for name in members)
         self._place(key, self.nesting.outwards(box)[1:], **own, path=box)
-        self.view.nodes[key]["contents"] = self._contents(box)
+        self.view.nodes[key]["contents"] = self.nesting.contents(box)
         for name in members:
             if name in last:
                 self._output((name, "y"))
             elif nodes[name]["subsystem"] == box and self.feeds.get(name, ("",))[0] in members:
                 self.view.nodes[key]["optional"] += (name.split(".")[-1],)
-
-    def _contents(self, box: str) -> Hashable:
-        number = {name: k for k, name in enumerate(self.nesting.members[box])}
-        blocks = tuple(
-            (self.graph.nodes[n]["kind"], self.graph.nodes[n]["named"] and local(n, (box,)))
-            for n in number
-        )
-        wires = frozenset(
-            (number[source], wire["output"], number[target], wire["input"])
-            for source, target, wire in self.graph.out_edges(number, data=True)
-            if target in number
-        )
-        return blocks, wires
 
     def _width(self, end: End) -> int | None:
         width: int | None = self.graph.graph["widths"].get(self._pin(end))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -59,6 +59,21 @@ class Nesting:
             boxes.append(box)
             box = self.parent[box]
         return tuple(boxes)
+
+    def contents(self, box: str) -> Hashable:
+        """What is equal for boxes with the same blocks and the same wires between them."""
+        number = {name: k for k, name in enumerate(self.members[box])}
+        blocks = tuple(
+            (node["kind"], node["named"] and name.removeprefix(box), self.around[name].index(box))
+            for name, node in ((name, self.graph.nodes[name]) for name in number)
+        )
+        wires = frozenset(
+            (number[source], wire["output"], number[target], wire["input"])
+            for source, target, wire in self.graph.out_edges(number, data=True)
+            if target in number
+        )
+        signs = tuple(getattr(self.graph.nodes[name]["block"], "signs", None) for name in number)
+        return blocks, wires, str(signs)
 
     def choose(self, expand: bool | Names, only: Names | None) -> Choice:
         """What the arguments of `Diagram.export` ask for. By default groups alone are open."""

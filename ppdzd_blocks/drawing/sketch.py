@@ -7,6 +7,7 @@ from typing import Any
 
 import networkx as nx
 
+from ppdzd_blocks.compiler.netlist import Pin
 from ppdzd_blocks.drawing import faces
 from ppdzd_blocks.drawing.faces import Look
 from ppdzd_blocks.drawing.folding import local
@@ -33,7 +34,7 @@ class Part:
     notes: tuple[Text, ...] = ()  # lines that name the signals it has no wire for
     is_plant: bool = False
     like: int | None = None  # the same part in the first group that is wired alike
-    nodes: tuple[str, ...] = ()  # those of the folded graph that it stands for
+    nodes: tuple[str, ...] = ()  # the blocks or closed boxes that it stands for
     is_closed: bool = False  # a subsystem or a group, drawn as one box
     is_pile: bool = False  # it stands for several side by side
 
@@ -51,7 +52,7 @@ class Net:
     sinks: list[Port]
     label: Text | None = None
     width: Text | None = None  # None for a scalar, or when unknown
-    carries: tuple[tuple[str, str], ...] = ()  # outputs of the folded graph's nodes
+    carries: tuple[Pin | None, ...] = ()  # the outputs that it stands for
     is_bus: bool = False
 
 
@@ -109,7 +110,7 @@ def sketch(view: nx.MultiDiGraph, *, every_copy: bool = False) -> Sketch:
             local(node["path"], node["scope"]) if node["named"] else "",
             is_plant=node["role"] == "plant",
             like=None if pile.like is None else index[pile.like],
-            nodes=tuple(pile.names),
+            nodes=_stands_for(graph, pile, looks[pile.names[0]]),
             is_closed=node["contents"] is not None,
             is_pile=len(pile.beside) > 1,
         )
@@ -119,6 +120,12 @@ def sketch(view: nx.MultiDiGraph, *, every_copy: bool = False) -> Sketch:
     _mark_inputs(result)
     _add_loose_ends(result, view)
     return result
+
+
+def _stands_for(graph: nx.MultiDiGraph, pile: Pile, look: Look) -> tuple[str, ...]:
+    nodes = [(name, graph.nodes[name]) for name in pile.names]
+    paths = (name if node["contents"] is None else node["path"] for name, node in nodes)
+    return () if look.shape == "port" else tuple(paths)
 
 
 def _without_idle(view: nx.MultiDiGraph, looks: dict[str, Look]) -> nx.MultiDiGraph:
@@ -194,7 +201,7 @@ def _add_nets(result: Sketch, graph: nx.MultiDiGraph, pile: Pile, index: dict[st
         for target, wire in leaving:
             to = index[target]
             other, key = result.parts[to], wire["input"]
-            if len(names) > len(other.nodes):
+            if len(names) > max(len(other.nodes), 1):
                 key = role(other.look, other.inputs, key)
             sinks.setdefault((to, key), (to, wire["input"]))
         if sinks and part.look.shape == "bar":  # of a bar's wires to like agents, one is drawn
@@ -205,8 +212,8 @@ def _add_nets(result: Sketch, graph: nx.MultiDiGraph, pile: Pile, index: dict[st
         if any(_is_named(result.parts[to], text) for to, _ in sinks.values()):
             text = None
         width = _width({wire["width"] for _, wire in leaving})
-        ends = tuple((name, port) for name in names)
-        result.nets.append(Net((number, port), list(sinks.values()), text, width, ends))
+        pins = tuple(graph.nodes[name]["pins"].get(port) for name in names)
+        result.nets.append(Net((number, port), list(sinks.values()), text, width, pins))
     _caption(part, graph, pile, name_is_on_wire)
 
 

@@ -286,6 +286,21 @@ class Diagram(bdsim.BlockDiagram, Recorded):
 
         export(self, path, expand=expand, only=only, run=run, dt=dt, seed=seed)
 
+    def view(
+        self,
+        *,
+        expand: bool | str | Sequence[str] = False,
+        only: str | Sequence[str] | None = None,
+        run: Any = None,
+    ) -> Any:
+        """What `export` would draw, to `print` as a table or to show in a notebook.
+
+        With `run`, a notebook shows the page.
+        """
+        from ppdzd_blocks.export.page.view import View
+
+        return View(self, expand, only, run)
+
     def _repr_svg_(self) -> str:
         from ppdzd_blocks.drawing import output
 
@@ -359,7 +374,15 @@ class Diagram(bdsim.BlockDiagram, Recorded):
     def _named_signals(self) -> dict[str, Plug]:
         blocks = (*self.blocklist, *self._subsystems.values())
         single = (block for block in blocks if block.nout == 1 and self._places[block.name].named)
-        return {b.name: inner(StartPlug(b, 0), output=True) for b in single} | self._signals
+        named = {b.name: inner(StartPlug(b, 0), output=True) for b in single}
+        reports = {  # what a plant says of its own readings, which the diagnosis needs
+            f"{b.name}.{port}": StartPlug(b, i)
+            for b in self.blocklist
+            if getattr(b, "role", "") == "plant"
+            for i, port in enumerate(b.outputs)
+            if port in ("applied", "valid")
+        }
+        return named | reports | self._signals
 
     def _find(self, name: str) -> Plug | None:
         if name in self._signals:

@@ -27,9 +27,9 @@ def fitted(nesting: Nesting, choice: Choice) -> Geometry:
     return tried[0]
 
 
-def plainest(nesting: Nesting, choice: Choice) -> Sketch:
-    """What is drawn where the width does not matter."""
-    return next(_ways(nesting, choice))[0]
+def roomy(nesting: Nesting, choice: Choice) -> Geometry:
+    """The plainest drawing, for where the width does not matter."""
+    return layout(next(_ways(nesting, choice))[0])
 
 
 def _ways(nesting: Nesting, choice: Choice) -> Iterator[tuple[Sketch, bool]]:

@@ -1,0 +1,1 @@
+"""One HTML file in which to explore a diagram and a run of it."""
