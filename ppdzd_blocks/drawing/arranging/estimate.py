@@ -23,7 +23,7 @@ def too_wide(width: Any) -> Any:
 
 def exit_toll(part: Part) -> float:
     """The cost of an output at the top or bottom. In a chain it must save two bends."""
-    if part.look.shape != "box":
+    if part.look.shape != "box" or (part.is_closed and part.kind != "Group"):
         return 99.0
     is_link = part.inputs and len(part.outputs) == 1
     return 1.0 if part.is_hub else 1.5 * BEND if is_link else SIDE_ENTRY

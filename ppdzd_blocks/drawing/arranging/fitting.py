@@ -46,7 +46,7 @@ def _ways(nesting: Nesting, choice: Choice) -> Iterator[tuple[Sketch, bool]]:
             f"cannot draw {len(whole.parts)} blocks in one picture (the limit is {_MOST_PARTS}): "
             f"{remedy}draw a part with only=[...], or export to .dot or .mmd"
         )
-    drawn = whole if choice.every_copy else thinned(whole)
+    drawn = thinned(whole)
     yield drawn, False
     is_small = sum(part.like is None for part in whole.parts) <= _MOST_RETRIED
     if is_small and len((bundled := with_buses(drawn)).nets) < len(drawn.nets):

@@ -27,6 +27,7 @@ Node = tuple[int, int, int]  # layer (0 horizontal, 1 vertical), y, x
 _FREE, _SOLID = -1, -2
 _SPAN = 5  # grid lines across a part
 _JUNCTION, _TRESPASS = 3.0, 1.5
+_OVER_THE_TOP = 10.0  # for a wire that enters from above and does not come from there
 
 
 @dataclass(frozen=True)
@@ -201,9 +202,10 @@ class _Router:
                 toll = exit_toll(part)
             else:  # the main input belongs at the back
                 toll = SIDE_ENTRY + (9 if count == 1 else 3 * (port[1] == ports[0]))
+            over = _OVER_THE_TOP * (not out and self.cells[far].row >= self.cells[port[0]].row)
             pins += [
-                (Pin(port, (column, edge), 1, side), 1 + toll + 0.5 * abs(column - x))
-                for edge, side in ((top, -1), (bottom, 1))
+                (Pin(port, (column, edge), 1, side), 1 + toll + more + 0.5 * abs(column - x))
+                for edge, side, more in ((top, -1, over), (bottom, 1, 0.0))
                 for column in (range(left + 1, right) if shape == "box" and not out else (x,))
             ]
         return pins
