@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.support.checks import Array
@@ -98,10 +99,87 @@ class Result:
         weights = self._durations[first:]
         return weights @ np.ascontiguousarray(means[first:]) / weights.sum()
 
+    def step_info(
+        self,
+        signal: str,
+        *,
+        window: tuple[float | None, float | None] | None = None,
+        initial: ArrayLike | None = None,
+        final: ArrayLike | None = None,
+        settling_threshold: float = 0.02,
+        rise_limits: tuple[float, float] = (0.1, 0.9),
+    ) -> Any:
+        """The figures of a step response, as python-control's `step_info` names and defines them.
+
+        A dict of `RiseTime`, `SettlingTime`, `SettlingMin`, `SettlingMax`, `Overshoot` and
+        `Undershoot` (in percent of the step), `Peak`, `PeakTime` and `SteadyStateValue`; for
+        several channels, a list of dicts. A time that the response never reaches is NaN.
+
+        Args:
+            signal: A signal or some of its channels, named as for `plot`.
+            window: The times (start, stop) of the response. The figures' times count from `start`.
+            initial: The value before the step, from which `Peak` counts. By default 0, or the value
+                just before a window that starts later.
+            final: The steady state. By default the last value, with a warning if it still moves.
+            settling_threshold: The share of the step within which the response has settled.
+            rise_limits: The shares of the step between which it rises.
+        """
+        from ppdzd_blocks.results.measures import step_info
+
+        return step_info(self, signal, window, initial, final, settling_threshold, rise_limits)
+
+    def violation(
+        self,
+        signal: str = "g",
+        *,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        window: tuple[float | None, float | None] | None = None,
+    ) -> dict[str, Array]:
+        """How long and how far each channel was beyond its limits.
+
+        A dict of arrays, each of shape (width,): `worst`, the greatest excess at any step, or 0;
+        `worst_at`, the time of its row, or NaN; and `time`, the seconds beyond a limit. Where rows
+        merge steps on both sides of a limit, `time` is an estimate, and the true time lies between
+        `time_at_least` and `time_at_most`.
+
+        Args:
+            signal: A signal or some of its channels, named as for `plot`.
+            lower, upper: One limit for all channels, or one for each. With neither, the signal's
+                own: its hard set's bounds, those of `Diagram.describe`, or g <= 0.
+            window: The times (start, stop) to measure, in seconds.
+        """
+        from ppdzd_blocks.results.measures import violation
+
+        return violation(self, signal, lower, upper, window)
+
+    def regret(
+        self,
+        optimum: Any,
+        signal: str = "f",
+        *,
+        maximize: bool = False,
+        window: tuple[float | None, float | None] | None = None,
+    ) -> float:
+        """The integral over time of the cost above its optimum. Several channels are added up.
+
+        It can be negative, since a run that breaks a constraint can cost less than the optimum.
+
+        Args:
+            optimum: The optimal cost: a number, one for each of `t`, a tuple (times, values), a
+                function of time, or the name of a recorded signal.
+            signal: The cost, named as for `plot`.
+            maximize: Whether the signal is a reward, so that regret is its shortfall.
+            window: The times (start, stop) to measure, in seconds.
+        """
+        from ppdzd_blocks.results.measures import regret
+
+        return regret(self, optimum, signal, maximize, window)
+
     def plot(
         self,
         *signals: str | Sequence[str],
-        compare: Mapping[str, Result] | Iterable[Result] | Result | None = None,
+        compare: Any = None,
         window: tuple[float | None, float | None] | None = None,
         inset: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
         time_unit: str = "s",
@@ -112,13 +190,16 @@ class Result:
         """Signals against time, one panel each, as a matplotlib figure.
 
         A band contains every step. Dither too fast to draw fills the band, and the line then
-        follows the local average. Limits are dashed lines.
+        follows the local average. Limits are dashed lines. Different units never share an axis.
 
         Args:
             signals: A signal ("x"), some of its channels ("x[0]", "x[0, 2]", "x[1:4]", or by name,
                 "v[node 54]"), a tuple of these to share a panel, or a scope's name. By default the
                 diagram's scopes, else `x_hat`, `f`, `y` or `g`, and `lambda`, else the first 16.
-            compare: Runs to overlay, by their labels. Include this one to label it too.
+            compare: Runs to overlay, by their labels. Include this one to label it too. In place of
+                a run, plain numbers for the one signal that they fit, or in a dict by signal: one
+                for each channel, a row for each of `t`, a tuple (times, values), or a function of
+                time.
             window: The times (start, stop) to show, in seconds. None stands for either end.
             inset: The times (start, stop) to magnify in the first panel, or such times by signal.
             time_unit: The unit of the time axis: "ms", "s", "min", "h" or "d".
@@ -143,7 +224,7 @@ class Result:
     def plot_phase(
         self,
         *signals: str,
-        compare: Mapping[str, Result] | Iterable[Result] | Result | None = None,
+        compare: Any = None,
         window: tuple[float | None, float | None] | None = None,
         hard_set: Any = None,
         title: str | None = None,

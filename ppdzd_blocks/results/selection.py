@@ -6,11 +6,13 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.results.result import Result, Trace
+from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import choices
 
 
@@ -25,6 +27,23 @@ class Channels:
     @property
     def info(self) -> SignalInfo:
         return self.run.info.get(self.name, SignalInfo())
+
+    @property
+    def units(self) -> list[str]:
+        return self._own("units", self.info.unit)
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Each channel's own lower and upper limit."""
+        return np.array(self._own("lower", -math.inf)), np.array(self._own("upper", math.inf))
+
+    def _own(self, field: str, default: Any) -> list[Any]:
+        given = getattr(self.info, field) or (default,)
+        if len(given) not in (1, width := self.run[self.name].shape[1]):
+            raise ValueError(
+                f"{self.name} has {width} channels and {len(given)} values of {field}: "
+                "describe it with one for all, or one for each"
+            )
+        return [given[i % len(given)] for i in self.columns]
 
     def trace(self, rows: slice = slice(None)) -> Trace:
         whole = self.columns == tuple(range(self.run[self.name].shape[1]))
