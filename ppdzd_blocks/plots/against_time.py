@@ -14,16 +14,17 @@ from matplotlib.lines import Line2D
 
 from ppdzd_blocks.plots.inset import add_inset, mark_inset
 from ppdzd_blocks.plots.labels import labelled
-from ppdzd_blocks.plots.panel import Panel, panels_of
-from ppdzd_blocks.plots.style import BAND_OPACITY, LIMIT, Sheet
+from ppdzd_blocks.plots.limits import draw_limits, limits_of
+from ppdzd_blocks.plots.panel import Panel, legends_of, panels_of
+from ppdzd_blocks.plots.references import Curve, curves_of, runs_and_arrays
+from ppdzd_blocks.plots.style import BAND_OPACITY, Sheet
 from ppdzd_blocks.results.envelope import BINS, Envelope, envelope
 from ppdzd_blocks.results.result import Result
-from ppdzd_blocks.results.selection import end_of, interval, rows_within
+from ppdzd_blocks.results.selection import end_of, interval, pick, rows_within
 from ppdzd_blocks.support.errors import choices
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 NEAR = 1.0  # a limit further from the data than this many times its range stays out of view
-FLAT = 1e-9  # a signal that varies less than this, relatively, is shown as a constant
 
 
 def plot(
@@ -39,30 +40,42 @@ def plot(
     ax: Any,
 ) -> Figure:
     """See `Result.plot`."""
-    if time_unit not in SECONDS:
-        raise ValueError(f"there is no time_unit {time_unit!r}: {choices(time_unit, SECONDS)}")
-    runs, scale = labelled(run, compare), SECONDS[time_unit]
+    compare, arrays = runs_and_arrays(compare)
+    runs, scale = labelled(run, compare), seconds_in(time_unit)
     times = interval("window", window, max(map(end_of, runs.values())))
     panels = panels_of(run, runs, signals, ax)
+    curves = curves_of(arrays, [[pick(run, name) for name in panel.names] for panel in panels])
     zooms = _zooms(inset, panels, *times)
-    legends = [panel.entries(panels[i - 1] if i else None) for i, panel in enumerate(panels)]
 
     shares = [1 + 0.7 * (i in zooms) for i in range(len(panels))]
-    height = sum(shares) + sum(0.12 * np.ceil(len(entries) / 4) for entries in legends)
+    height = sum(shares) + sum(0.12 * np.ceil(len(entries) / 4) for entries in legends_of(panels))
     height += 0.4 + 0.6 / sum(shares) + 0.2 * bool(title)
-    sheet = Sheet(ax, len(panels), size, height, shares)
-    for i, (axes, panel) in enumerate(zip(sheet.axes, panels, strict=True)):
-        panel.colours_taken = sum(line.get_gid() == "signal" for line in axes.lines)
+    sheet = Sheet(ax, panels[-1].place + 1, size, height, shares)
+    for i, panel in enumerate(panels):
+        axes = sheet.axes_for(panel.place, panel.unit)
+        twins = (a for a in axes.figure.axes if a.bbox.bounds == axes.bbox.bounds)
+        panel.colours_taken = sum(line.get_gid() == "signal" for a in twins for line in a.lines)
         width = (1.0 if len(panel.labels) <= 4 else 0.8) * (1 if sheet.own else 1.25)
-        drawn = _draw(axes, panel, times, scale, width, BINS, NEAR)
+        drawn = _draw(axes, panel, times, scale, width, BINS, NEAR, curves[i])
         axes.set_ylabel(panel.axis_label("", len(panels)), **sheet.font)
-        sheet.legend(axes, legends[i])
         if i in zooms:
             inner = add_inset(axes, drawn, sheet.own)
-            _draw(inner, panel, zooms[i], scale, 0.8 * width, BINS // 2, 0.1)
+            _draw(inner, panel, zooms[i], scale, 0.8 * width, BINS // 2, 0.1, curves[i])
             mark_inset(axes, inner)
+    legends = legends_of(panels)
+    for panel, own in zip(panels, curves, strict=True):
+        styles = {curve.label: curve.style for curve in own}
+        legends[panel.place] += [(Line2D([], [], linewidth=1, **s), k) for k, s in styles.items()]
+    for axes, entries in zip(sheet.axes, legends, strict=True):
+        sheet.legend(axes, entries)
     sheet.axes[-1].set_xlabel(f"Time ({time_unit})", **sheet.font)
     return sheet.finish(title)
+
+
+def seconds_in(time_unit: str) -> float:
+    if time_unit not in SECONDS:
+        raise ValueError(f"there is no time_unit {time_unit!r}: {choices(time_unit, SECONDS)}")
+    return SECONDS[time_unit]
 
 
 def _zooms(
@@ -71,7 +84,9 @@ def _zooms(
     """The interval of each panel's inset."""
     if not isinstance(inset, Mapping):
         inset = {} if inset is None else {panels[0].names[0]: inset}
-    places = {name: i for i, panel in reversed([*enumerate(panels)]) for name in panel.names}
+    places: dict[str, int] = {}
+    for i, panel in reversed([*enumerate(panels)]):
+        places |= dict.fromkeys([*panel.names, *(picked.name for picked in panel.picks)], i)
     zooms = {}
     for name, times in inset.items():
         if name not in places:
@@ -90,6 +105,7 @@ def _draw(
     width: float,
     bins: int,
     near: float,
+    curves: Sequence[Curve] = (),
 ) -> list[Envelope]:
     """Draw the lines, bands and limits. Return what was drawn."""
     drawn = []
@@ -107,7 +123,13 @@ def _draw(
             label = panel.runs[run] if panel.by_run else panel.labels[channel]
             opacity = BAND_OPACITY * min(1, 2 / len(panel.runs))
             _draw_channel(axes, shape, i, style | {"linewidth": width, "label": label}, opacity)
-    _draw_limits(axes, panel, drawn, near)
+    for label, (t, values), style in curves:
+        first, last = np.searchsorted(t, times, side="right")
+        rows = slice(max(first - 1, 0), last + 1)
+        look = {"marker": "." if t.size == 1 else "", "label": label, "gid": "reference"}
+        axes.plot(t[rows] / scale, values[rows], linewidth=width, **look, **style)
+    low, high = min(s.low.min() for s in drawn), max(s.high.max() for s in drawn)
+    draw_limits(axes, limits_of(panel), low, high, near)
     if times[0] < times[1]:
         axes.set_xlim(times[0] / scale, times[1] / scale)
     return drawn
@@ -134,19 +156,3 @@ def _draw_bundle(axes: Axes, shape: Envelope, styles: list[dict[str, Any]]) -> N
     paths = [np.column_stack([t, line]) for line in lines.T]
     colours, pattern = [style["color"] for style in styles], styles[0]["linestyle"]
     axes.add_collection(LineCollection(paths, colors=colours, linewidths=0.5, linestyles=[pattern]))
-
-
-def _draw_limits(axes: Axes, panel: Panel, drawn: list[Envelope], near: float) -> None:
-    """Dashed lines. One far from the data does not widen the view, which would flatten the data."""
-    low, high = min(s.low.min() for s in drawn), max(s.high.max() for s in drawn)
-    if high - low <= FLAT * abs(high):
-        low, high = low - 0.05 * abs(low), high + 0.05 * abs(high)
-        axes.update_datalim([(0, low), (0, high)], updatex=False)
-    reach = near * (high - low)
-    for value in sorted({value for part in panel.parts for value in part.picked.info.limits}):
-        line = Line2D([0, 1], [value, value], transform=axes.get_yaxis_transform(), **LIMIT)
-        line.set(in_layout=False, gid="limit")
-        axes.add_artist(line)
-        if low - reach <= value <= high + reach:
-            axes.update_datalim([(0, value)], updatex=False)
-    axes.autoscale_view()

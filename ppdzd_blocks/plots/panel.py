@@ -33,8 +33,13 @@ class Panel:
     """Channels differ by colour and runs by pattern. With one channel, runs take the colours."""
 
     def __init__(
-        self, names: Sequence[str], runs: Mapping[str, Result], legend: Sequence[str] = ()
+        self,
+        names: Sequence[str],
+        runs: Mapping[str, Result],
+        legend: Sequence[str] = (),
+        place: int = 0,
     ) -> None:
+        self.place = place  # of its axes
         given = [literal(label) for label in legend]
         self.names, self.runs = list(names), list(runs)
         self.parts: list[Part] = []
@@ -50,6 +55,13 @@ class Panel:
             self.labels += labels[len(self.labels) :]
         if len(given) == len(self.labels):
             self.labels = given
+        units = sorted({unit for part in self.parts for unit in part.picked.units if unit})
+        if len(units) > 1:
+            raise ValueError(
+                f"the runs have {', '.join(names)} in {' and in '.join(units)}, which cannot share "
+                "an axis: plot them apart"
+            )
+        self.unit = units[0] if units else ""
         self.by_run = len(runs) > (1 if len(self.labels) == 1 else len(PATTERNS))
         self.crowded = len(self.labels) > MOST_NAMED
         # When colours run short, channels that are always zero go grey and leave theirs to others.
@@ -57,6 +69,11 @@ class Panel:
         if len(self.labels) > len(COLOURS):
             self._busy = sorted({c for part in self.parts for c in _ever_nonzero(part)}) or [0]
         self._rank = {channel: rank for rank, channel in enumerate(self._busy)}
+
+    @property
+    def picks(self) -> list[Channels]:
+        """The channels of the first run."""
+        return [part.picked for part in self.parts if part.run == self.parts[0].run]
 
     def style(self, channel: int, run: int) -> dict[str, Any]:
         if channel not in self._rank:
@@ -73,10 +90,15 @@ class Panel:
         laps, index = divmod(index + self.colours_taken, len(COLOURS))
         return {"color": COLOURS[index], "linestyle": PATTERNS[(pattern + laps) % len(PATTERNS)]}
 
-    def entries(self, above: Panel | None) -> list[tuple[Line2D, str]]:
-        """The legend. It leaves out the runs if the panel above has told them apart alike."""
+    def entries(self, above: Panel | None, *, shared: bool = False) -> list[tuple[Line2D, str]]:
+        """The legend. It leaves out the runs if the panel above has told them apart alike.
+
+        On axes that are `shared` with another panel, even a single line needs its name.
+        """
         styled, ink, first = [], {"color": "0.15"}, self._busy[0]
-        if not self.by_run and (len(self.labels) > 1 or self.parts[0].picked.info.channels):
+        if not self.by_run and (
+            shared or len(self.labels) > 1 or self.parts[0].picked.info.channels
+        ):
             styled += [(self.style(c, 0), self.labels[c]) for c in _few(self._busy)]
         elif self.by_run and 1 < len(self._busy) <= len(PATTERNS):
             styled += [(self.style(c, 0) | ink, self.labels[c]) for c in self._busy]
@@ -89,11 +111,11 @@ class Panel:
 
     def axis_label(self, prefix: str, panels: int) -> str:
         """The signals and their unit, in lines that are no longer than the panel is high."""
-        picks = [part.picked for part in self.parts if part.run == self.parts[0].run]
-        units, info = {picked.info.unit for picked in picks}, picks[0].info
+        picks = self.picks
+        units, info = {picked.units[0] for picked in picks}, picks[0].info
         titles = [signal_label(picked) for picked in picks]
         if len(units) > 1:
-            titles = [with_unit(signal_label(picked), picked.info.unit) for picked in picks]
+            titles = [with_unit(signal_label(picked), picked.units[0]) for picked in picks]
         elif len(self.labels) == 1 and not (info.label or info.channels):
             titles = self.labels
         elif len(self.labels) == 1 and info.channels and self.by_run:
@@ -101,10 +123,10 @@ class Panel:
         text = prefix + ", ".join(dict.fromkeys(titles))
         if "$" not in text.replace(r"\$", ""):
             text = textwrap.fill(text, 18 if panels > 1 else 28, break_long_words=False)
-        if len(units) > 1 or not info.unit:
+        if len(units) > 1 or not self.unit:
             return text
-        too_long = len(text.split("\n")[-1] + info.unit) > (15 if panels > 1 else 25)
-        return text + with_unit("", info.unit).replace(" ", "\n" if too_long else " ", 1)
+        too_long = len(text.split("\n")[-1] + self.unit) > (15 if panels > 1 else 25)
+        return text + with_unit("", self.unit).replace(" ", "\n" if too_long else " ", 1)
 
 
 def panels_of(
@@ -130,15 +152,51 @@ def panels_of(
             groups.append(wanted if isinstance(wanted, list | tuple) else [wanted])
     if ax is not None and np.size(ax) == 1:
         groups = [[name for group in groups for name in group]]
-    if len(groups) > MOST_PANELS and ax is None:
+    split = [_by_unit(run, group, legends.get(tuple(map(str, group)), [])) for group in groups]
+    split = [own for own in split if own]
+    places = [(i, names, legend) for i, own in enumerate(split) for names, legend in own]
+    if ax is None or np.size(ax) == len(places):
+        places = [(i, names, legend) for i, (_, names, legend) in enumerate(places)]
+    if len(places) > MOST_PANELS and ax is None:
         raise ValueError(
-            f"{len(groups)} panels are too many for one figure: name at most {MOST_PANELS} "
+            f"{len(places)} panels are too many for one figure: name at most {MOST_PANELS} "
             "signals, or put several in one panel with a tuple"
         )
-    panels = [Panel(group, runs, legends.get(tuple(map(str, group)), ())) for group in groups]
-    if not (panels := [panel for panel in panels if panel.parts]):
+    if not places:
         raise ValueError("there is nothing to plot: name a recorded signal that has channels")
-    return panels
+    return [Panel(names, runs, legend, place) for place, names, legend in places]
+
+
+def _by_unit(
+    run: Result, names: Sequence[str], legend: list[str]
+) -> list[tuple[list[str], list[str]]]:
+    """Each unit's names and legend. A signal with no unit stays with a sole other unit."""
+    picks = [pick(run, name) for name in names]
+    units = [unit for picked in picks for unit in picked.units]
+    mixed = len(set(units) - {""}) > 1 or any(len(set(picked.units)) > 1 for picked in picks)
+    if not mixed:
+        return [(list(names), legend)] if units else []
+    split = []
+    for unit in dict.fromkeys(units):
+        own = []
+        for name, picked in zip(names, picks, strict=True):
+            columns = [i for i, u in zip(picked.columns, picked.units, strict=True) if u == unit]
+            if len(columns) == len(picked.columns):
+                own.append(name)
+            elif columns:
+                own.append(f"{picked.name}[{', '.join(map(str, columns))}]")
+        labels = [label for label, u in zip(legend, units, strict=False) if u == unit]
+        split.append((own, labels if len(legend) == len(units) else []))
+    return split
+
+
+def legends_of(panels: Sequence[Panel]) -> list[list[tuple[Line2D, str]]]:
+    """The legend of each pair of axes."""
+    legends: list[list[tuple[Line2D, str]]] = [[] for _ in range(panels[-1].place + 1)]
+    places = [panel.place for panel in panels]
+    for above, panel in zip([None, *panels], panels, strict=False):
+        legends[panel.place] += panel.entries(above, shared=places.count(panel.place) > 1)
+    return legends
 
 
 def _ever_nonzero(part: Part) -> list[int]:

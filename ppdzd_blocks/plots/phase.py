@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from matplotlib.path import Path
 from ppdzd_blocks.plots.labels import channel_labels, labelled, signal_label, with_unit
 from ppdzd_blocks.plots.outline import FAR, outline, recorded_set
 from ppdzd_blocks.plots.panel import Panel
+from ppdzd_blocks.plots.references import reference_style, runs_and_arrays
 from ppdzd_blocks.plots.style import BAND_OPACITY, LIMIT, Sheet
 from ppdzd_blocks.results.envelope import BINS, envelope
+from ppdzd_blocks.results.reference import reference
 from ppdzd_blocks.results.result import Result, Trace
 from ppdzd_blocks.results.selection import Channels, end_of, interval, pick, rows_within
 from ppdzd_blocks.support.checks import Array
@@ -30,6 +32,7 @@ SET: dict[str, Any] = {
 }
 BOXES = 400  # of the band, across the view
 ARROWS = (0.2, 0.5, 0.8)  # where along the path
+MARKERS = "*PX"  # of plain points in `compare`
 
 
 def plot_phase(
@@ -44,6 +47,7 @@ def plot_phase(
     ax: Any,
 ) -> Figure:
     """See `Result.plot_phase`."""
+    compare, arrays = runs_and_arrays(compare)
     runs, signals = labelled(run, compare), signals or ["x"]
     times = interval("window", window, max(map(end_of, runs.values())))
     pairs = [_pair(other, signals) for other in runs.values()]
@@ -57,6 +61,13 @@ def plot_phase(
     for r, pair in enumerate(pairs):
         style = styles.style(0, r) | {"linewidth": 1.1 if sheet.own else 1.4}
         reached.append(_draw_path(axes, pair, times, style | {"label": styles.runs[r]}))
+    for k, (label, given) in enumerate(arrays.items()):
+        path = _reference_path(given, run, signals, (across, up))
+        still = not np.ptp(path, axis=0).any()
+        look = {"marker": MARKERS[k % len(MARKERS)], "markersize": 7, "linestyle": ""}
+        style = reference_style(k) | (look | {"zorder": 3.5} if still else {"linewidth": 1})
+        entries += [(axes.plot(*path.T, gid="reference", **style)[0], label)]
+        reached.append(np.array([np.nanmin(path, axis=0), np.nanmax(path, axis=0)]))
     low, high = np.min(reached, axis=(0, 1)), np.max(reached, axis=(0, 1))
     span = np.where(high > low, high - low, np.maximum(np.abs(high), 1) / 10)
     if len(runs) > 1:
@@ -73,7 +84,12 @@ def plot_phase(
         high = np.where(most <= high + reach, np.maximum(high, most), high)
     axes.update_datalim([low, high])
     axes.autoscale_view()
-    if sheet.own and across.name == up.name and 1 / 3 < np.divide(*(high - low + 1e-300)) < 3:
+    if (
+        sheet.own
+        and across.name == up.name
+        and across.units == up.units
+        and 1 / 3 < np.divide(*(high - low + 1e-300)) < 3
+    ):
         axes.set_aspect("equal", adjustable="datalim")
     for face, word in (("white", "start"), ("0.15", "end")):
         entries.append((Line2D([], [], color="0.15", **_dot(face)), word))
@@ -94,6 +110,18 @@ def _pair(run: Result, signals: Sequence[str]) -> tuple[Channels, Channels]:
     return single[0], single[1]
 
 
+def _reference_path(
+    given: Any, run: Result, signals: Sequence[str], pair: Sequence[Channels]
+) -> Array:
+    """The points that plain numbers stand for: of the two channels, or of their whole signal."""
+    if isinstance(given, Mapping):
+        raise TypeError(f"give the numbers for {', '.join(signals)} side by side, not in a dict")
+    columns = tuple(picked.columns[0] for picked in pair)
+    if pair[0].name == pair[1].name:
+        return reference(given, Channels(run, pair[0].name, columns)).values
+    return reference(given, Channels(run, pair[0].name, columns[:1] * 2)).values
+
+
 def _require_set(hard_set: Any, across: Channels, up: Channels) -> None:
     width = across.run[across.name].shape[1]
     if not hasattr(hard_set, "nearest"):
@@ -107,7 +135,7 @@ def _label(picked: Channels) -> str:
     name = channel_labels(picked)[0]
     if (picked.info.label or picked.info.channels) and name != signal_label(picked):
         name = f"{signal_label(picked)}: {name}"
-    return with_unit(name, picked.info.unit)
+    return with_unit(name, picked.units[0])
 
 
 def _dot(face: Any) -> dict[str, Any]:

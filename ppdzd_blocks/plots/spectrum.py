@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 from scipy import fft
 
 from ppdzd_blocks.plots.labels import labelled
-from ppdzd_blocks.plots.panel import Panel, panels_of
+from ppdzd_blocks.plots.panel import Panel, legends_of, panels_of
 from ppdzd_blocks.plots.style import SMALL_FONT, Sheet
 from ppdzd_blocks.results.envelope import BINS, resampled
 from ppdzd_blocks.results.result import Result
@@ -105,11 +105,14 @@ def plot_spectrum(
             f"up_to is {up_to!r}: give a frequency above 0 and at most the {highest:.4g} Hz that "
             "the rows reach, or simulate with more points or a shorter dt"
         )
-    sheet = Sheet(ax, len(panels), size, 1.3 * len(panels) + 0.9 + 0.2 * bool(title))
-    for i, (axes, panel) in enumerate(zip(sheet.axes, panels, strict=True)):
+    sheet = Sheet(ax, panels[-1].place + 1, size, 1.3 * len(panels) + 0.9 + 0.2 * bool(title))
+    for i, panel in enumerate(panels):
+        axes = sheet.axes_for(panel.place, panel.unit)
+        panel.colours_taken = sum(len(p.labels) for p in panels[:i] if p.place == panel.place)
         _draw(sheet, axes, panel, spectra[i], up_to)
         axes.set_ylabel(panel.axis_label("Amplitude of ", len(panels)), **sheet.font)
-        sheet.legend(axes, panel.entries(panels[i - 1] if i else None))
+    for axes, entries in zip(sheet.axes, legends_of(panels), strict=True):
+        sheet.legend(axes, entries)
     sheet.axes[-1].set_xlabel("Frequency (Hz)", **sheet.font)
     return sheet.finish(title)
 

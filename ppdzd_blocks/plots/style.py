@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import io
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -15,6 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import TextToPath
 from matplotlib.ticker import MaxNLocator
+
+from ppdzd_blocks.plots.window import SCREEN_DPI, ScopeFigure
 
 # Okabe and Ito's colours for colour-blind readers, with Tol's wine in place of the faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#222222", "#882255")
@@ -25,30 +25,7 @@ BAND_OPACITY = 0.18
 COLUMN = 3.5  # inches: one column of a two-column paper
 TICK_SPACING = 0.58  # inches, which leaves room for six digits
 FONT, SMALL_FONT = 8.0, 7.0
-SCREEN_DPI, PRINT_DPI = 160, 300
-
-
-class ScopeFigure(Figure):
-    """A figure that pyplot does not know of until it is shown, and that a notebook can display."""
-
-    def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
-        if mpl.rcParams["savefig.dpi"] == "figure":
-            options.setdefault("dpi", PRINT_DPI)
-        super().savefig(fname, **options)
-
-    def show(self, warn: bool = True) -> None:
-        """Open the figure in a window, as `pyplot.show` does."""
-        from matplotlib import pyplot
-
-        if self.canvas.manager is None:
-            adopt: Any = lambda **_: self  # noqa: E731
-            pyplot.figure(FigureClass=adopt)
-        pyplot.show()
-
-    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
-        picture = io.BytesIO()
-        self.savefig(picture, format="png", dpi=2 * SCREEN_DPI)
-        return picture.getvalue(), {"width": round(self.get_figwidth() * SCREEN_DPI)}
+TWIN_SPACING = 52  # points between two further scales at the right of the user's axes
 
 
 class Sheet:
@@ -87,6 +64,30 @@ class Sheet:
             self.figure = self.axes[0].figure.figure
         self.font: dict[str, Any] = {"fontsize": FONT} if self.own else {}
 
+    def axes_for(self, place: int, unit: str) -> Axes:
+        """The axes of a panel. Where the user's already show another unit, a scale at the right."""
+        base: Any = self.axes[place]
+        if not base.has_data():
+            base._ppdzd_scales = {}
+        scales = vars(base).setdefault("_ppdzd_scales", {})
+        if unit and unit not in scales:
+            scales[unit] = base.twinx() if scales else base
+            if len(scales) > 1:
+                scales[unit].spines["right"].set_visible(True)
+                scales[unit].spines["right"].set_position(
+                    ("outward", TWIN_SPACING * (len(scales) - 2))
+                )
+        return scales[unit] if unit else base
+
+    def colour_bar(self, colours: Any, beside: Sequence[Axes], label: str) -> Any:
+        bar = beside[0].figure.colorbar(colours, ax=beside, pad=0.02, aspect=14 + 8 * len(beside))
+        bar.set_label(label, **self.font)
+        if self.own:
+            bar.outline.set_visible(False)
+            bar.ax.tick_params(which="both", labelsize=SMALL_FONT, width=0.5, length=2, pad=2)
+            bar.ax.yaxis.get_offset_text().set_fontsize(SMALL_FONT)
+        return bar
+
     def finish(self, title: str | None) -> Figure:
         if self.own:
             self.figure.align_ylabels(self.axes)
@@ -94,6 +95,8 @@ class Sheet:
             self.figure.suptitle(literal(title), fontsize=FONT + 1, wrap=True)
         elif title:
             self.axes[0].set_title(literal(title))
+        if self.own and isinstance(self.figure, ScopeFigure):
+            self.figure.offer()
         return self.figure
 
     def legend(self, axes: Axes, entries: Sequence[tuple[Artist, str]]) -> None:

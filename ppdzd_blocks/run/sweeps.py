@@ -6,16 +6,17 @@ import functools
 import inspect
 import itertools
 import os
+import reprlib
 import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent import futures
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -32,10 +33,58 @@ from ppdzd_blocks.run.sweep_folder import Folder
 from ppdzd_blocks.support.checks import count, positive_number
 from ppdzd_blocks.support.errors import DiagramError, Interrupted, SimulationError, choices
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Build = Callable[..., Diagram]
 Case = Mapping[str, Any]
 POLL_SECONDS = 0.2  # waiting without a timeout would hold up Ctrl-C on Windows
 QUEUED_PER_WORKER = 4  # enough to keep each busy; more would only pile up results in memory
+PLAIN_NUMBERS = 100  # the most in an array of a case that a result's metadata holds in full
+
+
+class Sweep(list[Any]):
+    """The list that `sweep` returns. `cases` has the case of each place in it."""
+
+    def __init__(self, outcomes: Iterable[Any] = (), cases: Iterable[Case] = ()) -> None:
+        super().__init__(outcomes)
+        self.cases = list(cases)
+
+    def sort(self, *, key: Any = None, reverse: bool = False) -> None:
+        keys = self if key is None else [*map(key, self)]
+        self._arrange(sorted(range(len(self)), key=keys.__getitem__, reverse=reverse))
+
+    def reverse(self) -> None:
+        self._arrange(range(len(self))[::-1])
+
+    def _arrange(self, order: Sequence[int]) -> None:
+        if len(self.cases) == len(self):
+            self.cases = [self.cases[i] for i in order]
+        self[:] = [self[i] for i in order]
+
+    def plot(
+        self,
+        *signals: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        measure: Any = None,
+        window: tuple[float | None, float | None] | None = None,
+        time_unit: str = "s",
+        title: str | None = None,
+        size: tuple[float, float] | None = None,
+        ax: Any = None,
+    ) -> Figure:
+        """The runs overlaid and coloured by a parameter, or a measure against one or two.
+
+        Args:
+            by: One or two names in the cases. By default, those whose values vary.
+            measure: A function of a result that gives a number or a dict of them, or a dict of such
+                functions by label. Summaries are plotted as they are, or chosen by their keys.
+            signals, window, time_unit, title, size, ax: As for `Result.plot`.
+        """
+        from ppdzd_blocks.plots.sweep import plot_sweep
+
+        look: dict[str, Any] = {"time_unit": time_unit, "title": title, "size": size, "ax": ax}
+        return plot_sweep(self, self.cases, signals, by=by, measure=measure, window=window, **look)
 
 
 def sweep(
@@ -49,10 +98,11 @@ def sweep(
     progress: bool | None = None,
     summary: Callable[[Result], Any] | None = None,
     **options: Any,
-) -> list[Any]:
+) -> Sweep:
     """Simulate `build(**case)` for each case. The results come in the order of `cases`.
 
-    A case that fails has its exception in its place, and one warning lists them all.
+    A case that fails has its exception in its place, and one warning lists them all. Each
+    result has its case as `metadata["case"]`, and the list has `cases` and `plot`.
 
     Args:
         build: Returns a diagram. It may be called more than once for a case.
@@ -81,7 +131,7 @@ def sweep(
     common = {"T": positive_number("T", T), **dict(sorted(options.items()))}
     job = Job(build, common, count("seed", seed), summary, uuid.uuid4().hex)
     saved = None if folder is None else Folder(Path(folder))
-    outcomes: list[Any] = [None] * len(listed)
+    outcomes = Sweep([None] * len(listed), listed)
     todo: dict[int, tuple[Case, list[str] | None]] = {}
     bar = progress_bar(progress, total=len(listed), unit="case")
     finished = 0
@@ -140,6 +190,17 @@ def _checked(build: Build, cases: Any, options: Mapping[str, Any]) -> list[Mappi
     return listed
 
 
+def _plain(value: Any) -> Any:
+    """A value of a case as a file can hold it: itself, or else words for it."""
+    if isinstance(value, np.ndarray | np.generic) and value.size <= PLAIN_NUMBERS:
+        value = value.tolist()
+    if isinstance(value, list | tuple) and len(value) <= PLAIN_NUMBERS:
+        return [*map(_plain, value)]
+    if isinstance(value, str | int | float | None):
+        return value
+    return getattr(value, "__name__", None) or reprlib.repr(value)
+
+
 def _why_again(reasons: Mapping[int, str], total: int) -> str:
     places: dict[str, list[int]] = {}
     for place, reason in reasons.items():
@@ -196,6 +257,7 @@ class Job:
             return None, error
         finally:
             STOP.reset(token)
+        result.metadata["case"] = {name: _plain(value) for name, value in case.items()}
         if files is not None:
             result.metadata["sweep"] = {"files": read, "doubt": self.doubt or reads.doubt}
         return None if files is None else result, self.outcome(result)

@@ -1,0 +1,88 @@
+"""Our figures and pyplot. A program that never imports pyplot never meets it, or its backend."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import sys
+import threading
+import weakref
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+SCREEN_DPI, PRINT_DPI = 160, 300
+
+_saved: list[weakref.ref[ScopeFigure]] = []  # that pyplot holds, oldest first
+
+
+def _caller() -> tuple[tuple[str, int], list[Any]]:
+    """The line that called into this package, and the values of its variables."""
+    frame, inside = (
+        sys._getframe(),
+        ("ppdzd_blocks.plots", "ppdzd_blocks.results", "ppdzd_blocks.run"),
+    )
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
+        frame = frame.f_back
+    return (frame.f_code.co_filename, frame.f_lineno), list(frame.f_locals.values())
+
+
+class ScopeFigure(Figure):
+    """A figure that saves at a printer's resolution, and that a notebook can display."""
+
+    _made_at: tuple[str, int] | None = None  # the line that made it, until it is first saved
+
+    def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
+        if mpl.rcParams["savefig.dpi"] == "figure":
+            options.setdefault("dpi", PRINT_DPI)
+        super().savefig(fname, **options)
+        if self._made_at:
+            line, variables = _caller()
+            if line == self._made_at and not any(value is self for value in variables):
+                # `run.plot().savefig(path)` only writes a file, and leaves pyplot as it was.
+                sys.modules["matplotlib.pyplot"].close(self)
+            else:
+                _saved.append(weakref.ref(self))
+            self._made_at = None
+
+    def show(self, warn: bool = True) -> None:
+        """Open the figure in a window, as `pyplot.show` does."""
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None or not pyplot.fignum_exists(self.canvas.manager.num):
+            self.adopt()
+        pyplot.show()
+
+    def adopt(self) -> None:
+        """Make it pyplot's current figure."""
+        from matplotlib import pyplot
+
+        itself: Any = lambda **_: self  # noqa: E731
+        pyplot.figure(FigureClass=itself)
+
+    def offer(self) -> None:
+        """Let `pyplot.show` find it, if the program uses pyplot. Its own figure stays current."""
+        pyplot = sys.modules.get("matplotlib.pyplot")
+        if pyplot is None or threading.current_thread() is not threading.main_thread():
+            return
+        # A loop that saves one plot after another should not pile them up.
+        while _saved and 0 < mpl.rcParams["figure.max_open_warning"] <= len(pyplot.get_fignums()):
+            if (oldest := _saved.pop(0)()) is not None:
+                pyplot.close(oldest)
+        current = pyplot.gcf() if pyplot.get_fignums() else None
+        with contextlib.suppress(ImportError):  # the backend has no screen: it can still be saved
+            self.adopt()
+            self._made_at = _caller()[0]
+        if current is not None and not isinstance(current, ScopeFigure):
+            pyplot.figure(current)
+
+    def _repr_mimebundle_(self, **_: Any) -> None:
+        """A notebook is about to display it, and pyplot would again at the end of the cell."""
+        if self.canvas.manager is not None and "inline" in mpl.get_backend():
+            sys.modules["matplotlib.pyplot"].close(self)
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=2 * SCREEN_DPI)
+        return picture.getvalue(), {"width": round(self.get_figwidth() * SCREEN_DPI)}
