@@ -3,14 +3,6 @@
 from ppdzd_blocks.diagrams.applications.gest import gest_generator
 from ppdzd_blocks.diagrams.applications.voltage import cloudy_hour, voltage_control
 from ppdzd_blocks.diagrams.controller.controller import Controller
-from ppdzd_blocks.diagrams.diagnosis.evidence import (
-    BINS,
-    LATE,
-    SIGNIFICANT,
-    TENTH,
-    Evidence,
-    Finding,
-)
 from ppdzd_blocks.diagrams.diagnosis.verdict import Diagnosis, diagnose
 from ppdzd_blocks.diagrams.loops.agents import Agent
 from ppdzd_blocks.diagrams.loops.cautions import Finding, TuningWarning, warn_about
@@ -20,15 +12,9 @@ from ppdzd_blocks.diagrams.loops.paper import centralized, decentralized, model_
 from ppdzd_blocks.diagrams.loops.tuning import self_tuning
 
 __all__ = [
-    "BINS",
-    "LATE",
-    "SIGNIFICANT",
-    "TENTH",
     "Agent",
     "Controller",
     "Diagnosis",
-    "Evidence",
-    "Finding",
     "Finding",
     "Gains",
     "Optimizer",

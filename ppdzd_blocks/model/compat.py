@@ -15,7 +15,7 @@ import numpy as np
 from bdsim.connect import EndPlug, Plug, Port, StartPlug, Wire
 
 from ppdzd_blocks.model.recipe import Recipe
-from ppdzd_blocks.support.errors import DiagramError
+from ppdzd_blocks.support.errors import DiagramError, choices
 
 B = TypeVar("B", bound=bdsim.Block)
 _AUTOMATIC = re.compile(r"_(sum|prod|const|gain|pow)\.(\d+)")
@@ -57,6 +57,24 @@ def interval_middle(simstate: Any) -> float | None:
     """The middle of the stretch between two events that `BDSim.run` is integrating."""
     begin, end = simstate._event_probe_interval_start, simstate._event_probe_interval_end
     return None if begin is None or end is None else (begin + end) / 2
+
+
+class Attributes(dict[str, Any]):
+    """A diagram's `__dict__`. bdload asks it for the factories, which are on the class."""
+
+    def __init__(self, diagram: object) -> None:
+        self._diagram = diagram
+
+    def __missing__(self, name: str) -> Any:
+        if not name.isupper():
+            raise KeyError(name)
+        if not hasattr(self._diagram, name):  # after a KeyError, bdload repeats the last block
+            known = filter(str.isupper, dir(self._diagram))
+            raise DiagramError(f"bdsim has no block {name!r}: {choices(name, known)}")
+        return getattr(self._diagram, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 def bind_factories(cls: type[bdsim.BlockDiagram]) -> None:

@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 
 from ppdzd_blocks.model import compat, editing
 from ppdzd_blocks.model.contents import Contents, Pickled, Place
-from ppdzd_blocks.model.factories import Attributes
 from ppdzd_blocks.model.plugs import inner, key, listing, plugs_of, required
 from ppdzd_blocks.model.ports import Port
 from ppdzd_blocks.model.recipe import Recipe, Recorded
@@ -38,7 +37,7 @@ class Diagram(bdsim.BlockDiagram, Recorded):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         diagram = super().__new__(cls)
-        diagram.__dict__ = Attributes(diagram)  # for bdsim.bdload
+        diagram.__dict__ = compat.Attributes(diagram)  # for bdsim.bdload
         return diagram
 
     def __init__(self, name: str | None = None) -> None:
