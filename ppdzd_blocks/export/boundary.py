@@ -12,18 +12,24 @@ from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.ports import OpenPort, Port
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.model.subsystem import Subsystem
+from ppdzd_blocks.run import periodic
 from ppdzd_blocks.support.errors import DiagramError
 
+READINGS = ("f", "g")
 # Roles of blocks that users put next to a plant to make a simulation more like the equipment.
 IMPERFECTIONS = ("noise", "delay", "quantizer")
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """Only the blocks that the outputs need. `info` describes each port, by its name."""
+    """Only the blocks that the outputs need. `info` describes each port, by its name.
+
+    `gap_rule` is which of the rules in `run.periodic` applies to a missing reading.
+    """
 
     schedule: Schedule
     info: dict[str, SignalInfo]
+    gap_rule: str
 
 
 def boundary(diagram: Diagram, seed: int, only: str | None) -> Boundary:
@@ -43,7 +49,15 @@ def boundary(diagram: Diagram, seed: int, only: str | None) -> Boundary:
         return netlist
 
     whole = opened()
-    checked = Schedule(whole, whole.given_widths, seed=seed)
+    try:
+        checked = Schedule(whole, whole.given_widths, seed=seed)
+    except DiagramError as error:
+        if "reach" not in whole.inputs:
+            raise
+        raise DiagramError(
+            f"{error}. Export an agent that shares its loop's probe from that loop, as in "
+            'loop.export(path, only="its name")'
+        ) from None
     recording = Recording(diagram, whole, None)
     described: dict[Pin | None, SignalInfo] = {}
     for name, info in recording.info(checked).items():
@@ -54,32 +68,54 @@ def boundary(diagram: Diagram, seed: int, only: str | None) -> Boundary:
     pins: dict[str, Pin | None] = {port: Pin(name, "y") for port, name in netlist.inputs.items()}
     is_loop = not netlist.outputs
     if is_loop:
-        pins |= _cut_out_plant(netlist, widths)
+        pins |= _cut_out_plant(netlist, widths, _plant_of(diagram, netlist))
         shown = {"x": recording.pins.get("x"), "lam": recording.pins.get("lambda")}
         netlist.outputs |= {
             name: pin
             for name, pin in shown.items()
             if pin and widths[pin] and pin.block in netlist.nodes and name not in netlist.inputs
         }
+        checked = Schedule(netlist, _of_its_blocks(netlist, widths), seed=seed)
     _keep_what_outputs_need(netlist)
     if is_loop:
         _warn_of_imperfections(netlist)
-    given = {pin: width for pin, width in widths.items() if pin.block in netlist.nodes}
     ports = {
         name: described.get(pin, SignalInfo()) for name, pin in (pins | netlist.outputs).items()
     }
-    return Boundary(Schedule(netlist, given, seed=seed), ports)
+    schedule = Schedule(netlist, _of_its_blocks(netlist, widths), seed=seed)
+    return Boundary(schedule, ports, _gap_rule(checked))
 
 
-def _cut_out_plant(netlist: Netlist, widths: dict[Pin, int]) -> dict[str, Pin]:
-    """Make the plant's input the output x_hat, and its outputs inputs. Returns where those were."""
+def _of_its_blocks(netlist: Netlist, widths: dict[Pin, int]) -> dict[Pin, int]:
+    netlist.port_widths = [each for each in netlist.port_widths if each[0].block in netlist.nodes]
+    return {pin: width for pin, width in widths.items() if pin.block in netlist.nodes}
+
+
+def _gap_rule(schedule: Schedule) -> str:
+    """Blocks that are left out count too, since they do in a `Controller`."""
+    if periodic.takes_missing(schedule, READINGS):
+        return "channel"
+    if "valid" in schedule.netlist.inputs:
+        return "valid"
+    return "lost" if periodic.loss_flags(schedule) else "repeat"
+
+
+def _plant_of(diagram: Diagram, netlist: Netlist) -> Node:
+    """The one plant. Of one inside a subsystem, nothing tells which other blocks are part of it."""
     plants = [node for node in netlist.nodes.values() if node.form.role == "plant"]
-    if len(plants) != 1 or "x" not in plants[0].sources:
+    inside = any(diagram._places[node.name].home for node in plants if node.name in diagram._places)
+    if len(plants) != 1 or "x" not in plants[0].sources or inside:
         raise DiagramError(
-            "the diagram has no outputs, and is not a loop around one plant: give it ports with "
-            'diagram.input("u") and diagram.output("y", source)'
+            "the diagram has no outputs, and is not a loop around one plant block: give it ports "
+            'with diagram.input("u") and diagram.output("y", source), or name the subsystem to '
+            'export, as in only="optimizer"'
         )
-    plant = netlist.nodes.pop(plants[0].name)
+    return plants[0]
+
+
+def _cut_out_plant(netlist: Netlist, widths: dict[Pin, int], plant: Node) -> dict[str, Pin]:
+    """Make the plant's input the output x_hat, and its outputs inputs. Returns where those were."""
+    del netlist.nodes[plant.name]
     netlist.outputs = {"x_hat": plant.sources["x"]}
     read = {pin for node in netlist.nodes.values() for pin in node.sources.values()}
     moved = {}
@@ -131,7 +167,6 @@ def _keep_what_outputs_need(netlist: Netlist) -> None:
     ends = [*(pin.block for pin in netlist.outputs.values() if pin), *netlist.inputs.values()]
     kept = set(_upstream(netlist, ends))
     netlist.nodes = {name: node for name, node in netlist.nodes.items() if name in kept}
-    netlist.port_widths = [entry for entry in netlist.port_widths if entry[0].block in kept]
 
 
 def _warn_of_imperfections(netlist: Netlist) -> None:

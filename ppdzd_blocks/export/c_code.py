@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +13,10 @@ from ppdzd_blocks.compiler.layout import Span
 from ppdzd_blocks.compiler.program import Call, Clock
 from ppdzd_blocks.engine.methods import TINY
 from ppdzd_blocks.export.calls import Calls
-from ppdzd_blocks.export.interface import Interface, gap_rule
+from ppdzd_blocks.export.interface import Interface
 from ppdzd_blocks.export.memory import Memory, constant_struct
 from ppdzd_blocks.export.plan import Input, Output, Phase, Plan
-from ppdzd_blocks.export.translate.text import comment, indented, laid_out, string
+from ppdzd_blocks.export.translate.text import comment, indented, laid_out, string, words
 from ppdzd_blocks.export.translate.unit import Unit
 from ppdzd_blocks.export.translate.values import digits
 from ppdzd_blocks.model.diagram import Diagram
@@ -27,7 +26,7 @@ from ppdzd_blocks.support.files import atomic
 Lines = list[str]
 
 _OWN_NAMES = (
-    "parameters", "starts", "NOTHING", "LARGEST_MEASUREMENT", "MISSING", "euler_step",
+    "parameters", "starts", "EMPTY", "LARGEST_MEASUREMENT", "MISSING", "euler_step",
     "evaluate_outputs", "finish_period", "take_readings",
 )  # fmt: skip
 
@@ -45,6 +44,9 @@ _PREAMBLE = """
 #error "The margins of the hard set need doubles of 64 bits."
 #endif
 """
+
+# It points into the state, so that no compiler warns of an index in a loop that never turns.
+_EMPTY = "#define EMPTY view((double *)(void *)s, 0) /* An array of no numbers. */"
 
 _EULER = f"""\
 // One Euler step. A state that has all but vanished becomes zero, since subnormals are slow.
@@ -79,11 +81,12 @@ class Code:
         self._note_the_rest()
 
         functions = [*self._evaluate_outputs(), *self._finish_period(), *self._public()]
-        used = "\n".join(line for line in functions if not line.lstrip().startswith("//"))
-        data = ["static const double NOTHING[1] = {0.0};", ""] * ("(NOTHING," in used)
+        used = words(functions)
+        functions = [_EMPTY, ""] * ("EMPTY" in used) + functions
+        data: Lines = []
         for name, members in (("parameters", memory.constant()), ("starts", memory.starting())):
             data += constant_struct(name, members) if members else []
-        functions = _EULER.split("\n") * ("euler_step(" in used) + functions
+        functions = _EULER.split("\n") * ("euler_step" in used) + functions
         top = [*comment(f"{interface.credit()} {stem}.h is the manual."), ""]
         top += [f'#include "{stem}.h"', *_PREAMBLE.split("\n")]
         self.source = "\n".join(
@@ -165,16 +168,15 @@ class Code:
         return _if(test, f"return {self.interface.not_finite};") if test else []
 
     def _step_function(self, name: str, summary: str, body: Lines) -> Lines:
-        code = "\n".join(line for line in body if not line.lstrip().startswith("//"))
-        words = set(re.findall(r"(?<![\w.>])\w+", code))
+        used = words(body)
         top, bottom = (digits(float(n)) for n in self._plan.period.as_integer_ratio())
-        first = ["guard_flag guard = {false, 0.0};"] * ("guard" in words)
-        if words & {"t", "dt", "t_mid"}:
+        first = ["guard_flag guard = {false, 0.0};"] * ("guard" in used)
+        if used & {"t", "dt", "t_mid"}:
             first.append(f"const double t = (double)s->ticks * {top} / {bottom};")
-        if words & {"dt", "t_mid"}:
+        if used & {"dt", "t_mid"}:
             first.append(f"const double dt = (double)(s->ticks + 1) * {top} / {bottom} - t;")
-        first += ["const double t_mid = t + 0.5 * dt;"] * ("t_mid" in words)
-        first += ["(void)s;"] * ("s" not in words)
+        first += ["const double t_mid = t + 0.5 * dt;"] * ("t_mid" in used)
+        first += ["(void)s;"] * ("s" not in used)
         head = f"static int {name}({self.interface.prefix}_state *s)"
         return [f"// {summary}", *_function(head, *first, *body, f"return {self.interface.ok};")]
 
@@ -206,7 +208,7 @@ class Code:
             )
         defaults = ["memset(in, 0, sizeof *in);"]
         for port in (port for port in self._plan.inputs if port.width):
-            texts = [digits(x) for x in ([np.nan] if port.default is None else port.default)]
+            texts = list(map(digits, [np.nan] if port.default is None else port.default))
             if len(set(texts)) == 1:
                 defaults.append(f"fill(ALL({self._field(port)}), {texts[0]});")
             else:
@@ -280,7 +282,7 @@ class Code:
             "// Beyond this, a reading is a fault code.",
             f"static const double LARGEST_MEASUREMENT = {digits(periodic.LARGEST_MEASUREMENT)};",
         ] * bool(ports)
-        if gap_rule(plan) == "channel":
+        if plan.gap_rule == "channel":
             top += [f"static const double MISSING = {digits(periodic.MISSING)};"] * bool(ports)
             for port in ports:
                 given = f"{self._field(port)}[i]"
@@ -309,7 +311,7 @@ class Code:
             + self._evaluate(),
             "repeat": [f"return {self.interface.ok};"],
         }
-        lines = _if("!take_readings(s, in)", "s->skipped++;", *actions[gap_rule(plan)])
+        lines = _if("!take_readings(s, in)", "s->skipped++;", *actions[plan.gap_rule])
         for span in valid:
             off = " && ".join(
                 f"{memory.item(place)} == 0" for place in range(span.start, span.stop)

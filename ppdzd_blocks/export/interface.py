@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from ppdzd_blocks.export.memory import GROUPS, Memory
-from ppdzd_blocks.export.plan import READINGS, Input, Output, Plan
+from ppdzd_blocks.export.plan import Input, Output, Plan
 from ppdzd_blocks.export.translate.text import Names, comment, identifier, plain
 from ppdzd_blocks.export.translate.values import digits
 from ppdzd_blocks.run import periodic
@@ -24,6 +24,12 @@ BOOKKEEPING_BYTES = 24  # ticks, skipped, status and ready
 _MEANINGS = {
     "f": "The measured cost.",
     "g": "The measured constraints, or the quantities that have limits.",
+    "applied": "What the actuator made of x_hat.",
+    "valid": "0 if the measurement is missing.",
+    "enable": "0 holds x, with no probe.",
+    "context": "The measured disturbances.",
+    "lower": "A bound that narrows the box.",
+    "upper": "A bound that narrows the box.",
     "x_hat": "The input to apply, with its probe.",
     "x": "The set point, without the probe.",
     "lam": "The multipliers.",
@@ -148,9 +154,9 @@ class Interface:
         if isinstance(port, Output):
             words += ["It is that of the period before."] * port.late
         elif port.default is not None:
-            given = np.isfinite(port.default).all()
+            given = np.all(np.abs(port.default) < periodic.LARGEST_MEASUREMENT)
             words.append(
-                f"Optional: NAN stands for {show(port.default) if given else 'its default'}."
+                f"Optional: NAN stands for {show(port.default) if given else 'not given'}."
             )
         text = plain(" ".join(words))
         return [
@@ -186,7 +192,7 @@ class Interface:
             update += (
                 " A reading that is NAN, or as large as "
                 f"{periodic.LARGEST_MEASUREMENT:g}, is missing. That is no failure: it is counted "
-                f"in s->skipped, and {_ON_A_GAP[gap_rule(plan)]}"
+                f"in s->skipped, and {_ON_A_GAP[plan.gap_rule]}"
             )
         sampled = " A block on a bdsim clock samples in the first call." * bool(plan.ahead.samples)
         return {
@@ -206,12 +212,3 @@ _ON_A_GAP = {
     "lost": "the period goes by, since earlier inputs are still on their way.",
     "repeat": "the same outputs are given again.",
 }
-
-
-def gap_rule(plan: Plan) -> str:
-    """Which of the rules in `run.periodic` applies to a missing reading."""
-    if periodic.takes_missing(plan.schedule, READINGS):
-        return "channel"
-    if any(port.name == "valid" for port in plan.inputs):
-        return "valid"
-    return "lost" if periodic.loss_flags(plan.schedule) else "repeat"

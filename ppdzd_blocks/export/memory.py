@@ -81,7 +81,7 @@ class Memory:
     def view(self, span: Span) -> str:
         """The span as the `array` that a kernel takes."""
         if not span.size:
-            return "view(NOTHING, 0)"
+            return "EMPTY"
         ((member, _),) = self.pieces(span)
         whole = span == member.span
         return f"ALL({member.code})" if whole else f"view({self.pointer(span)}, {span.size})"

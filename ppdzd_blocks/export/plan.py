@@ -13,7 +13,7 @@ from ppdzd_blocks.compiler.program import Call, Clock, build_program, clocked, n
 from ppdzd_blocks.compiler.schedule import ROLES, Schedule, Task
 from ppdzd_blocks.engine.delays import reserve_history
 from ppdzd_blocks.engine.grid import longest_step
-from ppdzd_blocks.export.boundary import boundary
+from ppdzd_blocks.export.boundary import READINGS, boundary
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.kernels import compiles, kernel_of
 from ppdzd_blocks.model.signals import SignalInfo
@@ -22,7 +22,6 @@ from ppdzd_blocks.run import periodic
 from ppdzd_blocks.support.checks import Array, count, positive_number
 from ppdzd_blocks.support.errors import DiagramError
 
-READINGS = ("f", "g")
 MOST_NUMBERS = 2**22  # in all arrays together: 32 MB, and about 80 MB of C
 
 
@@ -72,6 +71,7 @@ class Plan:
         self.title, self.seed = only or diagram.name or "", count("seed", seed)
         exported = boundary(diagram, self.seed, only)
         self.schedule = schedule = exported.schedule
+        self.gap_rule = exported.gap_rule
         self.period = _period(schedule, dt)
         reserve_history(schedule, lambda span: span / float(self.period))
         self.layout = Layout(schedule, (), share=True)

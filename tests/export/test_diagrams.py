@@ -9,7 +9,15 @@ import pytest
 import ppdzd_blocks as pz
 from ppdzd_blocks import blocks as b
 from ppdzd_blocks.blocks import Actuator, Box, CodeProbe, LowPass, Noise, Plant
-from ppdzd_blocks.diagrams import Agent, Controller, Gains, centralized, decentralized, self_tuning
+from ppdzd_blocks.diagrams import (
+    Agent,
+    Controller,
+    Gains,
+    Optimizer,
+    centralized,
+    decentralized,
+    self_tuning,
+)
 
 DT, STEPS = 0.01, 300
 GAINS = Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.5, eps_g=0.2, washout=0.2)
@@ -92,6 +100,8 @@ def test_a_team_and_one_agent_with_its_share_of_the_probe(compiled):
     readings = {"f": run["f"][:-1], "g": run["g"][:-1]}
     rows = compiled(loop).run(1000, late=readings)
     np.testing.assert_allclose(rows["x_hat"], run["x_hat"][:-1], 0, 1e-12)
+    with pytest.raises(pz.DiagramError, match="only="):
+        compiled(loop["right"].diagram())
     agent = compiled(loop, only="right")
     assert agent.inputs.names == ("f", "g")
     rows = agent.run(1000, late={**readings, "f": readings["f"][:, 1]})
@@ -179,14 +189,14 @@ def test_names_stay_text(compiled):
     nasty = '*/ #error "é" /* ??/\n\\'
     d = pz.Diagram(nasty)
     total = (
-        d.input("default", default=[1, 2]) + d.input("λ", default=0.5) + d.input("int_", default=0)
+        d.input("default", default=[1, 2]) + d.input("λ", default=0.5) + d.input("power", default=0)
     )
-    for name in (nasty, "a b", "a.b", "9", "s"):
+    for name in (nasty, "a b", "a.b", "9", "s", "a\npower", "euler_step", "// x"):
         total = total >> d.add(Actuator(Box(-9, 9)), name)
     d.output("int", total)
     d.describe("int", label=nasty, unit=nasty, channels=[nasty, "%s"])
     program = compiled(d)
-    assert program.inputs.names == ("default_", "u03bb", "int_")
+    assert program.inputs.names == ("default_", "u03bb", "power")
     assert program.run(1)[program.outputs.names[0]].tolist() == [[1.5, 2.5]]
 
 
@@ -229,6 +239,21 @@ def test_refusals(tmp_path, block, options, words):
     with pytest.raises(ValueError, match=words):
         d.export(tmp_path / "ctl.c", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_plant_inside_a_subsystem_is_not_cut_out(tmp_path):
+    rig = pz.Diagram()
+    plant = (
+        rig.input("x", width=2) >> rig.add(LowPass(3), "lag") >> rig.add(Plant(corner, 2, 1), "p")
+    )
+    rig.output("f", plant.f)
+    rig.output("g", plant.g)
+    loop = pz.Diagram()
+    rig, optimizer = loop.add(rig, "rig"), loop.add(Optimizer(Box(0, 1), 1, x0=[0, 0]), "optimizer")
+    loop.wire(rig, x=optimizer.x_hat)
+    loop.wire(optimizer, f=rig.f, g=rig.g)
+    with pytest.raises(pz.DiagramError, match='only="optimizer"'):
+        loop.export(tmp_path / "ctl.c")
 
 
 def test_a_diagram_needs_ports_and_a_file_needs_a_name(tmp_path):

@@ -1,6 +1,7 @@
 """An exported FMU, as FMPy sees it."""
 
 import shutil
+import subprocess
 import zipfile
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Box, CodeProbe, LowPass, Plant
-from ppdzd_blocks.diagrams import Controller, Gains, centralized
+from ppdzd_blocks.diagrams import Controller, Gains, Optimizer, centralized
 
 fmpy = pytest.importorskip("fmpy")
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
@@ -94,6 +95,31 @@ def test_in_a_loop_it_gives_the_numbers_of_python(path, tmp_path, start, pieces)
     assert np.array_equal(drive(running, 5000, pieces=pieces), drive(python, 5000))
     assert running.fmu.getInteger([running.names["skipped"]]) == [python.skipped]
     assert running.messages == []
+
+
+def test_the_optimizer_when_a_tool_sets_all_inputs_together(tmp_path):
+    from fmpy.validation import validate_fmu
+
+    optimizer = Optimizer(Box(0, 1), 1, x0=[0.2, 0.2], period=PERIOD, seed=2)
+    optimizer.export(path := tmp_path / "optimizer.fmu")
+    assert validate_fmu(str(path)) == []
+    running, python, enable = Running(path, tmp_path / "files"), Controller.of(optimizer), 1
+    for k in range(2000):
+        x = running.ask()
+        assert x == python.ask(enable=enable).tolist()
+        f, g = corner(x) if k % 50 != 7 else (np.nan, [0.0])
+        enable = float(k % 20 < 15)  # too late for this x, so it counts from the next
+        running.fmu.setReal([running.names["enable"]], [enable])
+        running.tell(f, g)
+        python.tell(f, g)
+    assert python.x == pytest.approx([1, 0.5], abs=1e-3)
+
+
+def test_its_sources_compile_cleanly_under_a_prefix(path, tmp_path):
+    sources = fmpy.extract(path, tmp_path) / "sources"
+    flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-DFMI2_FUNCTION_PREFIX=my_"]
+    subprocess.run(["cc", *flags, "-c", "n2_heaters_fmi.c"], cwd=sources, check=True)
+    assert b"my_fmi2DoStep" in (sources / "n2_heaters_fmi.o").read_bytes()
 
 
 def test_a_state_is_restored_even_in_another_instance(path, tmp_path):

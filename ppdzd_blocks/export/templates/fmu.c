@@ -52,7 +52,7 @@ typedef struct {
 
 typedef struct {
     fmu_progress now;
-    ${prefix}_state trial; /* Reading an output works on this copy, and so changes nothing. */
+    ${prefix}_state trial; /* For reading outputs ahead of the inputs of the step. */
     ${prefix}_outputs out;
     int out_is_current, has_warned;
     fmu_callbacks callbacks;
@@ -168,9 +168,13 @@ FMI(fmu_status, GetReal)(void *component, const unsigned which[], size_t count, 
             return fmu_refuse(fmu, 1);
         }
         if (!is_input && !fmu->out_is_current) {
+            /* A measurement answers the outputs as they were last read, so those are kept. */
+            ${prefix}_state *state = FMU_HAS_READINGS ? &fmu->now.state : &fmu->trial;
             int status;
-            fmu->trial = fmu->now.state;
-            if ((status = ${prefix}_output(&fmu->trial, &fmu->now.in, &fmu->out)) != 0) {
+            if (!FMU_HAS_READINGS) {
+                fmu->trial = fmu->now.state;
+            }
+            if ((status = ${prefix}_output(state, &fmu->now.in, &fmu->out)) != 0) {
                 return fmu_report(fmu, FMU_ERROR, ${prefix}_explain(status));
             }
             fmu->out_is_current = 1;

@@ -87,6 +87,13 @@ def wrapped(code: str, indent: str = "") -> list[str]:
     return [*lines, margin + code]
 
 
+def words(lines: Iterable[str]) -> set[str]:
+    """The identifiers that lines of code use, apart from the fields of structs."""
+    code = "\n".join(line for line in lines if not line.lstrip().startswith("//"))
+    code = re.sub(r'(?s)"(\\.|[^"\\])*"|/\*.*?\*/', "", code)
+    return set(re.findall(r"(?<![\w.])(?<!->)[A-Za-z_]\w*", code))
+
+
 def indented(lines: Iterable[str]) -> list[str]:
     return [f"    {line}" if line else line for line in lines]
 

@@ -18,7 +18,7 @@ from ppdzd_blocks.export.translate.elementwise import LOOP_NAMES
 from ppdzd_blocks.export.translate.scope import Scope
 from ppdzd_blocks.export.translate.source import Source
 from ppdzd_blocks.export.translate.statements import Statements
-from ppdzd_blocks.export.translate.text import Names, indented
+from ppdzd_blocks.export.translate.text import Names, indented, words
 from ppdzd_blocks.export.translate.values import (
     BOOL,
     FLOAT,
@@ -33,8 +33,6 @@ from ppdzd_blocks.export.translate.values import (
     join,
     literal,
 )
-
-_WORD = re.compile(r"[A-Za-z_]\w*")
 
 
 class Unit:
@@ -111,7 +109,7 @@ class Unit:
         """A number under its own name."""
         if (key := (name, repr(number))) not in self._constants:
             value, spelt = literal(number), self._names.new(name.upper())
-            kind = "int" if value.narrow else value.type.c
+            kind = "int32_t" if value.narrow else value.type.c
             self._declarations[spelt] = f"static const {kind} {spelt} = {value.code};"
             self._constants[key] = replace(value, code=spelt, rank=Rank.PRIMARY)
         return self._constants[key]
@@ -135,17 +133,17 @@ class Unit:
     def lines(self, callers: Iterable[str] = ()) -> list[str]:
         """The helpers, constants and functions that the code `callers` needs, in C's order."""
         functions = [line for scope in self._done for line in scope.lines]
-        words = _words([*functions, *callers])
+        used = words([*functions, *callers])
         declared = [
             text
             for name, text in self._declarations.items()
-            if name in words or text.startswith("typedef")
+            if name in used or text.startswith("typedef")
         ]
         helpers: list[str] = []
         for name, text in reversed(_runtime().items()):
-            if name in words or name == "array":
+            if name in used or name == "array":
                 helpers[:0] = [*text.splitlines(), ""]
-                words |= _words([re.sub(r"(?s)/\*.*?\*/", "", text)])
+                used |= words([text])
         return [*helpers, *declared, *[""] * bool(declared), *functions]
 
 
@@ -155,14 +153,18 @@ def _translate(scope: Scope, taken: set[str]) -> None:
     if tree.args.vararg or tree.args.kwarg:
         raise Untranslatable(f"{tree.name} takes any number of arguments: name each one")
     body = Statements(scope).body(tree)
-    needs_guard = bool(_words(body) & {"guard", "CHECKED_AT"})
+    named = words(body)
+    needs_guard = bool(named & {"guard", "CHECKED_AT"})
     scope.guarded |= needs_guard
 
     local = {name: type for name, type in scope.types.items() if name not in scope.parameters}
     local = {name: type for name, type in local.items() if name not in scope.declared}
     variables = {scope.spelling[name]: type for name, type in local.items()} | scope.temporaries
     first = [f"{type.c} {name} = {type.zero};" for name, type in variables.items()]
-    unused = [scope.spelling[n] for n in (*scope.parameters, *local) if n not in scope.used]
+    read = {scope.spelling[name] for name in scope.used} & named
+    unused = [
+        scope.spelling[n] for n in (*scope.parameters, *local) if scope.spelling[n] not in read
+    ]
     first += [f"(void){name};" for name in unused + ["guard"] * (scope.guarded > needs_guard)]
 
     parameters = [f"{scope.types[name].c} {scope.spelling[name]}" for name in scope.parameters]
@@ -187,11 +189,6 @@ def _name_of(function: types.FunctionType) -> str:
     owner = outer[-1] if outer and outer[-1] != "<locals>" else Path(code.co_filename).stem
     owner = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", owner).lower()
     return f"{owner}_{name}"
-
-
-def _words(lines: Iterable[str]) -> set[str]:
-    code = (line for line in lines if not line.lstrip().startswith("//"))
-    return set(_WORD.findall("\n".join(code)))
 
 
 @functools.cache
