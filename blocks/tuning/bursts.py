@@ -17,18 +17,22 @@ UNKNOWN = -1.0  # the noise before a burst that was there from the start
 
 
 @kernel
-def _noise_has_gone(j: int, sigma: float, response: float, peak: Array, before: Array) -> bool:
+def _noise_has_gone(
+    j: int, sigma: float, response: float, floor: float, peak: Array, before: Array
+) -> bool:
     """Follow channel j's noise. True once, when noise that leapt and drowned the probe is over.
 
-    `before` is its level before the leap, or 0 if there has been none.
+    `before` is its level before the leap, or 0 if there has been none. Noise below `floor` is none.
     """
     compact()
-    gone = before[j] != 0 and sigma < max(th.BURST_OVER * peak[j], th.CALM * before[j])
+    low = max(th.BURST_OVER * peak[j], th.CALM * before[j])
+    gone = before[j] != 0 and floor < sigma < low
+    leapt = sigma > max(th.DROWNED * response, th.LEAP * peak[j]) and response > 0
     if gone:
         before[j], peak[j] = 0.0, 0.0
-    elif before[j] <= 0 and sigma > max(th.DROWNED * response, th.LEAP * peak[j]) and response:
-        before[j] = peak[j] if peak[j] else UNKNOWN
-    peak[j] = max(th.PEAK_DECAY * peak[j], sigma)
+    elif leapt and before[j] <= 0:
+        before[j] = peak[j] if peak[j] > floor else 0.0 if peak[j] else UNKNOWN
+    peak[j] = max(th.PEAK_DECAY * peak[j], sigma, th.TINY)
     return gone
 
 
@@ -98,13 +102,14 @@ class BurstDetector(FrameBlock):
             trace[0] += matrix[i * scale.size + i] * scale[i] ** 2
         for j in range(sigma.size):
             reach = span(gradients, j, scale) + th.OUTLIER * sigma[j] + (0.0 if j else trace[0])
-            over = _mean_is_back(j, mean[j], reach, usual, band, away)
-            if sigma[j] > th.REAL_NOISE * abs(mean[j]):
-                from_start = before[j] == UNKNOWN
-                if _noise_has_gone(j, sigma[j], span(gradients, j, amplitude), peak, before):
-                    over, sound_trace[0] = True, 0.0 if from_start else sound_trace[0]
-                if over:
-                    watch[0] = th.WATCH_FRAMES
+            response, from_start = span(gradients, j, amplitude), before[j] == UNKNOWN
+            back = _mean_is_back(j, mean[j], reach, usual, band, away)
+            floor = th.REAL_NOISE * abs(usual[j])
+            gone = _noise_has_gone(j, sigma[j], response, floor, peak, before)
+            if gone or (back and sigma[j] > floor):
+                watch[0] = th.WATCH_FRAMES
+            if gone and from_start:
+                sound_trace[0] = 0.0
 
     def icon(self) -> Array:
         heights = [0.5, 0.5, 0.9, 0.2, 1.0, 0.0, 0.8, 0.5, 0.5]

@@ -102,10 +102,10 @@ BACKOFF_RANGE = 1.5  # times the bias expected, which is only an estimate
 DROWNED = 0.1  # of the response to the probe: noise below this cannot have made up a gradient
 LEAP = 20.0  # times the noise before: more than even the first, rough estimates differ by
 CALM = 2.0  # a burst is over at this many times the noise before it, which is known to 20%...
-BURST_OVER = 0.01  # ...or at this share of its peak, for one that was there from the start
+BURST_OVER = 1e-3  # ...or at this share of its peak, for one that was there from the start
 PEAK_DECAY = 0.8  # in a frame, so that noise which fades as the cost falls is no burst
 LONGEST_BURST = 64  # frames: a mean that stays away for longer shows a change of the plant
-REAL_NOISE = 1e-12  # of the mean. Less is rounding, and without noise the updates mend any burst
+REAL_NOISE = 1e-9  # of the mean: no sensor is finer, and without noise the updates mend any burst
 WATCH_FRAMES = 32  # after a burst: an update may come this late, since it waits for a long move
 INFLATED = 10.0  # times the curvature before the burst: a plant that changed seldom gains as much
 
