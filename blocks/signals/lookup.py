@@ -101,7 +101,8 @@ class Lookup(Block):
                 raise DiagramError(f"{name} is {value!r}: {choices(value, names)}")
         mode = HELD if interpolation == "hold" else CLIPPED if extrapolation == "clip" else LINEAR
         axes, values = _grid(breakpoints, table)
-        self._arrays = {"rows": axes[0], "columns": axes[-1], "values": values, "mode": mode}
+        self._arrays: dict[str, Any] = {"rows": axes[0], "columns": axes[-1], "values": values}
+        self._arrays["mode"] = mode
         self.inputs = {"u": "n"} if len(axes) == 1 else {"u0": "n0", "u1": "n1"}
         self.evaluate = _curve if len(axes) == 1 else _surface
         super().__init__(**options)

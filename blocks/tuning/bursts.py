@@ -110,6 +110,8 @@ class BurstDetector(FrameBlock):
                 watch[0] = th.WATCH_FRAMES
             if gone and from_start:
                 sound_trace[0] = 0.0
+            elif before[j] and not sound_trace[0]:  # the first estimates are too rough to return to
+                before[j] = UNKNOWN
 
     def icon(self) -> Array:
         heights = [0.5, 0.5, 0.9, 0.2, 1.0, 0.0, 0.8, 0.5, 0.5]

@@ -139,11 +139,8 @@ class Retreat(FrameBlock):
         if not trigger[0]:
             return
         collapsed = span(slopes, 0, scale) <= th.COLLAPSE * good_slope[0]
-        if (
-            ready[0]
-            and good_slope[0]
-            and (collapsed or not _answers(slopes, amplitude, sigma, rows[0]))
-        ):
+        deaf = collapsed or not _answers(slopes, amplitude, sigma, rows[0])
+        if ready[0] and good_slope[0] and deaf:
             if dead[0]:
                 error = th.OUTLIER * sigma[0] / math.sqrt(rows[0])
                 steady = error + th.COLLAPSE * (dead_mean[0] - good_mean[0])

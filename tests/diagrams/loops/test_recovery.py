@@ -45,12 +45,16 @@ def test_after_a_burst_it_follows_a_change_as_before(burst):
         assert run["x"][-1] == pytest.approx([1 / 6, 19 / 30], abs=0.03), seed
 
 
-@pytest.mark.parametrize("noise", [0, 1e-4, 0.003, 0.1])
-def test_a_healthy_run_is_the_same_to_the_bit_without_these_blocks(noise):
-    def load_steps(y, k, rng):
-        return y + 0.1 * (k // 333 % 2)
+LOADS = {
+    "steps": lambda y, k, rng: y + 0.1 * (k // 333 % 2),
+    "lag": lambda y, k, rng: y + 0.3 * np.exp(-max(k - 600, 0) / 15),
+}
 
-    guarded, bare = (moving_problem(load_steps, 0, noise) for _ in range(2))
+
+@pytest.mark.parametrize("load", LOADS)
+@pytest.mark.parametrize("noise", [0, 1e-4, 0.003, 0.1])
+def test_a_healthy_run_is_the_same_to_the_bit_without_these_blocks(noise, load):
+    guarded, bare = (moving_problem(LOADS[load], 0, noise) for _ in range(2))
     for block, port, source in (
         ("noise", "frame", bare["probe"].frame),
         ("filter", "ready", bare["noise"].ready),
