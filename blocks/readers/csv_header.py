@@ -140,7 +140,9 @@ def header_rows(above: list[list[str]], wanted: list[str], key: int, width: int)
     # The row that calls the time by its name is the row of names, whatever stands under it.
     for i in itertools.takewhile(lambda i: i == top or spans(i), range(top, -1, -1)):
         named = names_time(cell(i)) and not _UNIT.fullmatch(cell(i))
-        if named and (i == top or not any(cell[:1].isdigit() for cell in above[i][1:width])):
+        beside = above[i][1:width]  # of a setting such as "Date,2024-05-06" or "Time unit,s"
+        setting = any(text[:1].isdigit() for text in beside) or beside in [[u] for u in SECONDS]
+        if named and (i == top or not setting):
             return above[i:]
     while top - 1 in rows and len(above[top - 1]) >= width and _annotates(above[top][:width]):
         top -= 1

@@ -12,12 +12,13 @@ from ppdzd_blocks.blocks.readers.csv_header import words_of
 from ppdzd_blocks.blocks.readers.csv_table import MAX_COLUMNS, NUMBER, TEXT, Column, Table
 from ppdzd_blocks.support.checks import Array
 
-_THINGS = (
-    "entity|sensor|tag|channel|variable|parameter|metric|signal|series|topic|field|measurement|"
-    "device|meter|station|statistic|point|item|node|inverter|turbine"
+_SENSORS = (
+    "entity|sensor|tag|channel|variable|parameter|metric|series|topic|field|device|meter|inverter|"
+    "turbine"
 )
-_NAMES_SENSOR = re.compile(rf"(?:{_THINGS}) ?(?:id|name|key)?")
-_NUMBERS_SENSOR = re.compile(rf"(?:{_THINGS}|site|bus) ?(?:id|no|nr|number)")
+_THINGS = f"{_SENSORS}|signal|measurement|station|statistic|point|item|node|site|bus"
+_NAMES_SENSOR = re.compile(rf"{_SENSORS}|(?:{_THINGS}) ?(?:id|name|key)")
+_NUMBERS_SENSOR = re.compile(rf"(?:{_THINGS}) ?(?:id|no|nr|number)")
 _MAY_NUMBER_SENSOR = re.compile("id|entity|sensor|channel|device|meter|station|node|bus|site")
 _READING = re.compile("state|value|reading")
 _REPEATED = 0.75  # distinct times per row, below which rows share their times: 2 sensors give 0.5
@@ -83,8 +84,8 @@ def naming_columns(
         finer = _both(sensor, _codes(map(str.strip, cells[i])))
         parted = _both(finer, time).max() + 1
         if named:
-            # A column with another value in every row numbers the rows.
-            tells = finer.max() > sensor.max() and (finer.max() + 1 < len(time) or shared)
+            counts_rows = table.kinds[i] == NUMBER and finer.max() + 1 == len(time) and not shared
+            tells = finer.max() > sensor.max() and not counts_rows
         else:
             tells = distinct < _REPEATED * parted and 2 * (finer.max() + 1) <= len(time)
         if tells:

@@ -225,6 +225,8 @@ class Table:
         usual, key = _usual_kinds(body.rows), _key(body.rows)
 
         def timed(row: Sampled) -> bool:
+            if key and usual[0] == EMPTY and row.kinds[0] == TEXT:
+                return False  # a setting's name, in a column that the samples leave empty
             kind = row.kinds[key] if key < len(row.kinds) else EMPTY
             return kind in TIMES if usual[key] in TIMES else kind == NUMBER
 

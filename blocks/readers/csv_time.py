@@ -6,7 +6,7 @@ import datetime as dt
 import functools
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -37,18 +37,20 @@ def time_columns(table: Table, interval: float | None, notes: list[str]) -> list
         return [next((i for i in stamps if len(set(_sampled(table, i))) > 1), stamps[0])]
     if dated := [kinds.index(kind) for kind in (DATE, CLOCK) if kind in kinds]:
         if CLOCK not in kinds:
-            return dated + _time_of_day(table, dated[0])
+            return dated + _time_of_day(table, dated)
         halves = [i for i, cell in enumerate(table.sample[0]) if cell.upper() in ("AM", "PM")]
         if DATE not in kinds:
             dated = (_date_columns(table) or [0] * _is_compact(table, 0)) + dated
         return dated + [i for i in halves if i == dated[-1] + 1 and i < len(kinds)]
     if dated := _date_columns(table):
-        return dated + _time_of_day(table, max(dated), known=len(dated) == 3)
+        return dated + _time_of_day(table, dated)
     numeric = [i for i, kind in enumerate(kinds) if kind == NUMBER]
     if not numeric:
         raise ValueError("found no column of times: name it with time=")
+    if len(numeric) == 1 and (interval or table.interval):
+        return []
     for i in numeric:
-        if _is_compact(table, i) and (hours := _time_of_day(table, i)):
+        if _is_compact(table, i) and (hours := _time_of_day(table, [i])):
             return [i, *hours]
         words = words_of(table.names[i])
         temperature = i != numeric[0] and words[:1] == ["t"] and words[1:] not in ([], ["s"])
@@ -87,7 +89,7 @@ def _beside_samples(table: Table, first: int, interval: float | None) -> list[in
     stated = interval or (table.interval.seconds if table.interval else math.nan)
     paced = steps.size and (np.all(steps == 1) or np.allclose(steps, stated, rtol=0.1, atol=0))
     rises = np.all(steps > 0) and (_is_counter(table, first) or not (table.has_header or interval))
-    return [first] if table.kinds.count(NUMBER) > 1 and (paced or rises) else []
+    return [first] if paced or rises else []
 
 
 def _part(table: Table, index: int) -> str | None:
@@ -104,16 +106,21 @@ def _date_columns(table: Table) -> list[int]:
     parts = [_part(table, i) for i in range(len(table.names))]
     for needed in (_CALENDAR[:3], ("year", "day of year"), _CALENDAR[1:3]):
         if set(needed) <= set(parts):
-            return [parts.index(part) for part in needed]
+            found = [parts.index(part) for part in needed]
+            # After a column of times, a part of a date is only a value.
+            ahead = [i for i in range(min(found)) if table.kinds[i] == NUMBER]
+            timed = any(names_time(table.names[i]) and parts[i] != "hour" for i in ahead)
+            return [] if timed and len(needed) < 3 else found
     return []
 
 
-def _time_of_day(table: Table, date: int, *, known: bool = False) -> list[int]:
-    """The columns of numbers that divide the day. Daily rows may have a value called "Min"."""
+def _time_of_day(table: Table, date: list[int]) -> list[int]:
+    """The columns of numbers that divide the day."""
     parts = [_part(table, i) for i in range(len(table.names))]
-    days = _sampled(table, date)
-    if not known and len(set(days)) == len(days) and parts[date + 1 : date + 2] != ["hhmm"]:
-        return [date + 1] if parts[date + 1 : date + 2] == ["hour"] else []
+    days = list(zip(*(_sampled(table, i) for i in date), strict=False))
+    if len(set(days)) == len(days):  # daily rows may have a value called "Time", "HR" or "LST"
+        sure = ("hhmm", *_CALENDAR[3:]) if len(date) > 1 else ("hhmm",)
+        parts = [p if n.lower() in sure else None for p, n in zip(parts, table.names, strict=True)]
     found: list[int] = []
     for part in _CALENDAR[3:]:
         beside = [i for i, own in enumerate(parts) if own == part]
@@ -137,7 +144,7 @@ def counts_time(table: Table, clock: list[int], time_unit: str | None) -> bool:
     return time_unit is not None or not digits
 
 
-def stamps_of(table: Table, clock: list[int], columns: list[Iterable[str]]) -> Iterator[str]:
+def stamps_of(table: Table, clock: list[int], columns: Sequence[Iterable[str]]) -> Iterator[str]:
     """Each row's time as one timestamp, whether its parts are text or numbers."""
     rows = zip(*columns, strict=True)
     parts = [

@@ -34,7 +34,7 @@ def drop_empty(parts: list[Series], notes: list[str], *, refuse: bool) -> list[S
     """The parts without their columns that have no value."""
     lost: list[str] = []
     for part in parts:
-        empty = np.isnan(part.values).all(axis=0)
+        empty = np.array([np.isnan(values).all() for values in part.values.T])
         lost += itertools.compress(part.names, empty)
         part.values = part.values[:, ~empty]
         part.names = list(itertools.compress(part.names, ~empty))

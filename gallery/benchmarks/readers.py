@@ -44,6 +44,15 @@ def log(rows, header, layout, delimiter, decimal):
     return "\n".join(lines)
 
 
+def history(rows):
+    """A long table of three sensors, each at times of its own."""
+    start, lines = dt.datetime(2023, 1, 1), ["entity_id,state,last_changed"]
+    for row, value in enumerate(rng.uniform(0, 1000, rows).tolist()):
+        moment = start + dt.timedelta(minutes=row)
+        lines.append(f"sensor.s{row % 3},{value:.2f},{moment:%Y-%m-%dT%H:%M:%S}Z")
+    return "\n".join(lines)
+
+
 def seconds(read, text):
     """The least CPU time of two reads."""
     with tempfile.TemporaryDirectory() as folder:
@@ -92,6 +101,7 @@ panel(
     {
         "ISO 8601": lambda rows: log(rows, "time,a,b,c", "%Y-%m-%dT%H:%M:%S+01:00", ",", "."),
         "decimal commas": lambda rows: log(rows, "date;time;a;b;c", "%d.%m.%Y;%H:%M", ";", ","),
+        "long table": history,
     },
 )
 figure.savefig("readers.png", dpi=150)

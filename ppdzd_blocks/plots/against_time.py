@@ -126,7 +126,7 @@ def _draw(
     for label, (t, values), style in curves:
         first, last = np.searchsorted(t, times, side="right")
         rows = slice(max(first - 1, 0), last + 1)
-        look = {"marker": "." if t.size == 1 else "", "label": label, "gid": "reference"}
+        look: Any = {"marker": "." if t.size == 1 else "", "label": label, "gid": "reference"}
         axes.plot(t[rows] / scale, values[rows], linewidth=width, **look, **style)
     low, high = min(s.low.min() for s in drawn), max(s.high.max() for s in drawn)
     draw_limits(axes, limits_of(panel), low, high, near)

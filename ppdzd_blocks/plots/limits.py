@@ -27,9 +27,9 @@ def limits_of(panel: Panel) -> dict[float, Any]:
                     owners.setdefault(value, set()).add(channel)
     colours = dict.fromkeys(sorted(owners), LIMIT["color"])
     if len(panel.labels) > 1 and not panel.by_run:
-        for value, (channel, *others) in owners.items():
-            if channel is not None and not others:
-                colours[value] = panel.style(channel, 0)["color"]
+        for value, (owner, *others) in owners.items():
+            if owner is not None and not others:
+                colours[value] = panel.style(owner, 0)["color"]
     return colours
 
 

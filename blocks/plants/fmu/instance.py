@@ -200,7 +200,8 @@ class Instance:
     def _set(self, u: Array, causality: str | None = None) -> None:
         """Set those that have changed: a tunable parameter that is set causes an event."""
         for kind, variables in self._inputs.items():
-            references, values = [], []
+            references: list[int] = []
+            values: list[float] = []
             for variable, place in variables:
                 new, last = u[place], self._sent[place]
                 if causality not in (None, variable.causality) or np.array_equal(new, last):

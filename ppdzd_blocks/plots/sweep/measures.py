@@ -49,7 +49,7 @@ def plot_measures(
     sheet = Sheet(ax, len(table), size, height + 0.2 * bool(title))
     if len(sheet.axes) != len(table):
         raise ValueError(f"ax is one pair of axes, for {len(table)} measures: give one for each")
-    entries = {}
+    entries: dict[str, Line2D] = {}
     for axes, (label, values) in zip(sheet.axes, table.items(), strict=True):
         across.mark(axes, "x")
         if as_map:

@@ -190,6 +190,21 @@ def test_hours_in_parts_and_as_intervals(read, rows):
     assert profile.values.tolist() == [0.5, 1.5, 2.5]
 
 
+@pytest.mark.parametrize(
+    ("rows", "step", "names"),
+    [
+        (["Date,Time", "2020-01-01,31", "2020-01-02,42"], 86400, ("Time",)),
+        (["Date,LST", "2020-01-01,291.2", "2020-01-02,280"], 86400, ("LST",)),
+        (["Year,Month,Day,Min,HR", "2020,1,1,5,80", "2020,1,2,6,70"], 86400, ("Min", "HR")),
+        (["t,month,day", "0,1,1", "10,1,1"], 10, ("month", "day")),
+        (["t,signal,p", "0,low,5", "1,high,6"], 1, ("p",)),
+    ],
+)
+def test_values_that_are_only_named_like_times_or_sensors_stay_values(read, rows, step, names):
+    profile = read(lines(*rows))
+    assert (profile.times.tolist(), profile.names) == ([0, step], names)
+
+
 def test_a_clock_with_no_name_is_not_read_as_seconds(read):
     text = lines("time,p", *(f"{t},1" for t in (30, 45, 100, 115, 130)))
     with pytest.raises(ValueError, match=r"time_format='%H%M'.*time_unit='s'"):
@@ -241,6 +256,7 @@ NUMBERED, BARE = lines("0,1.5", "1,-2", "2,3"), lines("1.5", "-2", "3")
             ),
             {},
         ),
+        ("BlockSize,3\nHResolution,2E-03\nHUnit,s\n\n,1.5\n,-2\n,3\n", {}),
         ("Sample\u00a0rate,500,Hz\nCH1,Index\n1.5,0\n-2,1\n3,2\n", {}),
         ("sample,CH1\n" + NUMBERED, {"interval": 0.002}),
         (BARE, {"interval": 0.002}),
