@@ -92,6 +92,24 @@ def begin(
 
 
 @kernel
+def widen(
+    model: Array, P: Array, note: Array, habit: Array, reading: float, noise: float, phi: Array,
+    probe: float, v: int, spread: Array,
+) -> None:  # fmt: skip
+    """Widen the prior if a later probe shows that the first happened to miss the channel's size."""
+    compact()
+    p, step = model.size, diagonal_step(P, model.size)
+    multiply(P, phi, spread)
+    error, size = reading - dot(model, phi), note[SIZE]
+    if not error * error > square(th.EARLY_SURPRISE) * (dot(phi, spread) + noise):
+        return
+    size = min(max(abs(error) / math.sqrt(probe), size), math.sqrt(th.MODEL_MOST) * size)
+    for a in range(SLOPES, p):
+        P[a * step] += square(size * (1.0 if a < SLOPES + v else th.CURVATURE_PRIOR))
+    note[SIZE], habit[ROUGHNESS] = size, max(habit[ROUGHNESS], square(th.ROUGHNESS_PRIOR * size))
+
+
+@kernel
 def _blur(model: Array, lengths: Array, v: int, pairs: Array, out: Array) -> None:
     """The variance that this step adds to each term, per unit of roughness."""
     usual = th.TINY
@@ -124,7 +142,7 @@ def _explain(
     for a in range(SLOPES, phi.size):
         swing += square(model[a] * phi[a])
     if habit[STRIKES] > th.REPEATED and error * error < square(th.PLAUSIBLE) * swing:
-        return min(error * error / offset, size * size)
+        return min(error * error / offset, square(th.SLOPE_CHANGE * size))
     note[VERDICT], habit[PENDING] = SUSPECT, error
     return 0.0
 

@@ -69,7 +69,7 @@ class Layout(Recorded):
         """Of a signal. Every port has the name of the signal that it carries."""
         n, m, k = self.n, self.m, self.channels
         widths = {
-            "lower upper": n,
+            "lower upper haven": n,
             "x x_hat applied point tried anchor target amplitude dither probed floor": n,
             "g weights multipliers price": m,
             "y measured variance sigma lift bias absent flat": k,

@@ -21,6 +21,7 @@ from ppdzd_blocks.blocks.adaptive.kalman import (
     absorb,
     begin,
     forget_context,
+    widen,
 )
 from ppdzd_blocks.blocks.adaptive.layout import (
     ADVANCE,
@@ -36,6 +37,7 @@ from ppdzd_blocks.blocks.adaptive.layout import (
     SLOPES,
     TREND,
     UNUSED,
+    USES,
     VERDICT,
     AdaptiveBlock,
     Layout,
@@ -192,6 +194,8 @@ def _learn(
             continue
         if present:
             noise = variance[c] + square(th.ROUNDING * y[c]) + th.TINY
+            if note[USES] <= n + 1 and probe > 0 and not dot(d, d) and not (c and rough.size):
+                widen(model, P, note, habit, y[c], noise, phi, probe, v, spread)
             absorb(model, P, note, habit, y[c], noise, phi, lengths, n, v, pairs, spread, blur)
         else:
             model[TREND] *= th.LOST_TREND

@@ -26,6 +26,7 @@ from ppdzd_blocks.blocks.adaptive.layout import (
     VERDICT,
     AdaptiveBlock,
     Layout,
+    inner,
     square,
 )
 from ppdzd_blocks.blocks.numerics.vectors import clip, copy, dot
@@ -235,16 +236,36 @@ def _predict(bank: Array, note: Array, noise: float, trend: float, rates: Array)
 
 
 @kernel
-def _wander(run: Array, note: Array, probed: Array, wander: float) -> float:
-    """The slopes' drift, raised if errors run along the probe, and lowered if they do not."""
-    n = probed.size
-    z = note[ERROR] / math.sqrt(note[VARIANCE] * dot(probed, probed) / n + th.TINY)
-    memory = clip(math.sqrt(abs(wander)), th.WANDER_MEMORY / n, th.WANDER_HASTE / n)
-    score = z * dot(run, probed) * math.sqrt(memory / n) - memory
+def _follow_probe(run: Array, z: float, probed: Array, memory: float) -> None:
+    """Average the errors along the probe. If they are white, each entry has unit variance."""
     z *= math.sqrt(2 * memory)
-    for i in range(n):
+    for i in range(run.size):
         run[i] += z * probed[i] - memory * run[i]
-    return clip(wander * math.exp(clip(score, -1.0, 1.0)), th.LEAST_WANDER, 1.0)
+
+
+@kernel
+def _wander(runs: Array, note: Array, probed: Array, wander: float) -> float:
+    """The slopes' drift, raised if errors run along the probe, and lowered if they do not.
+
+    The first run follows the likelihood's gradient. The others are alarms, each for one speed,
+    which set the drift at once to what would follow a change that fast.
+    """
+    n = probed.size
+    z = note[ERROR] / math.sqrt(note[VARIANCE] * inner(probed, probed) / n + th.TINY)
+    memory = clip(math.sqrt(abs(wander)), th.WANDER_MEMORY / n, th.WANDER_HASTE / n)
+    score = z * inner(probed, runs) * math.sqrt(memory / n) - th.WANDER_DECAY * memory
+    _follow_probe(runs[:n], z, probed, memory)
+    wander *= math.exp(clip(score, -1.0, 1.0))
+    memory = th.FASTEST_ALARM / n
+    for alarm in range(1, th.ALARMS + 1):
+        run = runs[alarm * n : alarm * n + n]
+        _follow_probe(run, z, probed, memory)
+        if inner(run, run) > square(math.sqrt(n) + th.ALARM):
+            wander = max(th.ALARM_GROWTH * wander, th.ALARM_DRIFT * memory * memory)
+            for i in range(n):
+                run[i] *= th.ALARM_RESET
+        memory /= th.ALARM_RATIO
+    return clip(wander, th.LEAST_WANDER, 1.0)
 
 
 class DriftRate(AdaptiveBlock):
@@ -273,7 +294,7 @@ class DriftRate(AdaptiveBlock):
         k, bank = self.layout.channels, np.zeros((FILTERS, MEMBER))
         bank[:, P_LEVEL], bank[:, ODDS], bank[th.RAMPS - 1, ODDS] = 1, th.FIRST_ODDS, 1
         return {
-            **zeros(runs=k * self.layout.n, rates=3 * k, offsets=k),
+            **zeros(runs=k * self.layout.n * (1 + th.ALARMS), rates=3 * k, offsets=k),
             "banks": np.tile(bank.ravel(), k),
             "wander": np.full(k, th.FIRST_WANDER),
         }
@@ -307,8 +328,8 @@ class DriftRate(AdaptiveBlock):
             _weigh(bank, note, noise)
             offsets[c] = _predict(bank, note, noise, estimate[c * p + TREND], rates[3 * c :])
             if note[VERDICT] == USED and dot(probed, probed) > 0:
-                wander[c] = _wander(runs[c * n : c * n + n], note, probed, wander[c])
-            rates[3 * c + 2] = min(wander[c] * noise / power, square(th.FASTEST_SLOPE * note[SIZE]))
+                wander[c] = _wander(runs[c * n * (1 + th.ALARMS) :], note, probed, wander[c])
+            rates[3 * c + 2] = wander[c] * min(noise / power, square(th.BLINDEST * note[SIZE]))
 
     def icon(self) -> str:
         return r"\sum p_b\,q_b"

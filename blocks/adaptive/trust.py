@@ -1,4 +1,4 @@
-"""Whether a step is kept, how long the next may be, and where it may not go."""
+"""Whether a step is kept, and how long the next may be."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
@@ -16,7 +15,6 @@ from ppdzd_blocks.blocks.adaptive.layout import (
     JUMP,
     LEVEL,
     SLOPES,
-    SUSPECT,
     VERDICT,
     AdaptiveBlock,
     Layout,
@@ -24,7 +22,7 @@ from ppdzd_blocks.blocks.adaptive.layout import (
     regressors,
     square,
 )
-from ppdzd_blocks.blocks.numerics.vectors import clip, copy, dot
+from ppdzd_blocks.blocks.numerics.vectors import clip
 from ppdzd_blocks.blocks.tuning.frames import zeros
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import kernel
@@ -133,12 +131,14 @@ class TrustRegion(AdaptiveBlock):
             gains[PREDICTED] += weight * (before - hoped)
             gains[MEASURED] += weight * (before - found)
             if c == 0 or before or hoped or found:
-                noise += weight * weight * (variance[c] + doubt[c * p + LEVEL])
+                rounding = square(th.ROUNDING * y[c]) if present else 0.0
+                noise += weight * weight * (variance[c] + doubt[c * p + LEVEL] + rounding)
                 for a in range(SLOPES, SLOPES + n):
                     fog += doubt[c * p + a] * square(weight * (phi[a] - at_step[a]))
         gains[NOISE] = th.SIGNIFICANT * math.sqrt(min(abs(noise), th.HUGE))
         gains[MARGIN] = gains[NOISE] + math.sqrt(min(fog, th.HUGE))
-        accept[0] = read and not lost and (forced or gains[MEASURED] >= -gains[MARGIN])
+        least = min(gains[PREDICTED], 0.0) - gains[MARGIN]  # a step may back away on purpose
+        accept[0] = read and not lost and (forced or gains[MEASURED] >= least)
         if forced or not (read or lost):
             gains[LENGTH] = 0.0
 
@@ -153,14 +153,18 @@ class TrustRegion(AdaptiveBlock):
         radius, length, predicted = region[0], gains[LENGTH], gains[PREDICTED]
         if length > 0:
             blamed = max(length, th.SHORTEST_BLAME * radius)
-            if not accept[0]:
+            if length < th.BLAMELESS * radius:
+                pass
+            elif not accept[0]:
                 radius = th.REJECTED * blamed
             elif gains[MEASURED] < th.POOR * predicted - gains[MARGIN]:
                 radius = th.DISAPPOINTED * blamed
             elif gains[MEASURED] > th.GOOD * predicted and predicted > gains[NOISE]:
                 radius = max(radius, th.WIDENED * length)
             if predicted < gains[NOISE] and radius < th.FIRST_RADIUS:
-                radius *= th.RELAXING
+                radius = max(
+                    th.RELAXING * radius, min(th.WIDENED * length, th.FIRST_RADIUS) * accept[0]
+                )
         if has_verdict(report, JUMP) or fresh[0] == FORCED:
             radius = max(radius, th.FIRST_RADIUS)
         largest = th.LARGEST_RADIUS
@@ -172,117 +176,3 @@ class TrustRegion(AdaptiveBlock):
 
     def icon(self) -> str:
         return r"\Delta"
-
-
-@kernel
-def _along(direction: Array, point: Array, scale: Array) -> float:
-    total = 0.0
-    for i in range(point.size):
-        total += direction[i] * point[i] / scale[i]
-    return total
-
-
-@kernel
-def _blame(
-    failed: Array, anchor: Array, scale: Array, evidence: Array, edge: Array, life: Array
-) -> None:
-    """Add the direction of an input that failed to the evidence, and fence it off if it agrees."""
-    length = 0.0
-    for i in range(anchor.size):
-        length += square((failed[i] - anchor[i]) / scale[i])
-    if not length > 0:
-        return
-    length = math.sqrt(length)
-    for i in range(anchor.size):
-        evidence[i] = th.FENCE_MEMORY * evidence[i] + (failed[i] - anchor[i]) / scale[i] / length
-    edge[0], edge[1] = _along(evidence, anchor, scale), _along(evidence, failed, scale)
-    surplus = min(math.sqrt(dot(evidence, evidence)) - th.FENCE_EVIDENCE, 1 / (1 - th.FENCE_MEMORY))
-    lasting = min(th.FENCE_LIFE * math.exp(th.FENCE_GROWTH * surplus), th.LONGEST_FENCE)
-    life[0] = lasting if surplus > 0 else 0.0
-
-
-class Fence(AdaptiveBlock):
-    """Keeps x and the probe away from inputs that give no reading, or a far worse one.
-
-        normal . x / scale <= limit
-
-    After a failure the loop rests at the anchor. If that reads well, the input is to blame. Once
-    failures agree in direction a fence goes up, for longer each time, until a reading beyond it
-    shows that the obstacle has gone.
-
-    Ports:
-        y, point, fresh: A measurement, from the readings.
-        anchor, report, accept: From the model and the trust test.
-        fence: The normal, the limit, and 1 while it stands.
-        absent: 1 for each channel whose absence would be no news.
-        rest: 1 after a reading that went missing.
-        lost: The number of measurements in a row with no reading at all.
-
-    Args:
-        layout: The sizes.
-    """
-
-    reads, writes = "y point fresh anchor report accept", "fence absent rest lost"
-    states = (
-        "evidence",
-        "edge",
-        "life",
-        "missing",
-        "dropout",
-        "missed",
-        "outage",
-        "failed",
-        "worse",
-    )
-
-    def setup(self, run: Setup) -> Mapping[str, Any]:
-        n = self.layout.n
-        return {
-            **zeros(evidence=n, edge=2, life=1, dropout=1, missed=1, outage=1, failed=n, worse=1),
-            "missing": np.ones(self.layout.channels),
-        }
-
-    @staticmethod
-    @kernel
-    def evaluate(
-        evidence: Array, edge: Array, life: Array, missing: Array, dropout: Array, missed: Array,
-        outage: Array, fence: Array, absent: Array, rest: Array, lost: Array,
-    ) -> None:  # fmt: skip
-        n, length = evidence.size, math.sqrt(dot(evidence, evidence)) + th.TINY
-        for i in range(n):
-            fence[i] = evidence[i] / length
-        fence[n], fence[n + 1] = edge[0] / length if life[0] > 0 else 0.0, life[0] > 0
-        for c in range(absent.size):
-            absent[c] = missing[c] != 0 or dropout[0] > th.UNRELIABLE
-        rest[0], lost[0] = missed[0], outage[0]
-
-    @staticmethod
-    @kernel
-    def update(
-        y: Array, point: Array, fresh: Array, anchor: Array, report: Array, accept: Array,
-        absent: Array, scale: Array, evidence: Array, edge: Array, life: Array, missing: Array,
-        dropout: Array, missed: Array, outage: Array, failed: Array, worse: Array,
-    ) -> None:  # fmt: skip
-        if not fresh[0]:
-            return
-        news, read, again, resting = False, False, False, True
-        for c in range(y.size):
-            gone = not abs(y[c]) < th.MISSING
-            news, read = news or (gone and not absent[c]), read or not gone
-            again, missing[c] = again or (gone and missing[c] == 1), missing[c] + 1 if gone else 0.0
-        for i in range(point.size):
-            resting = resting and point[i] == anchor[i]
-        outage[0] = 0.0 if read else outage[0] + 1
-        life[0], dropout[0] = max(life[0] - 1, 0.0), dropout[0] * th.DROPOUT_DECAY
-        if missed[0] and resting and again:  # the input was not to blame
-            dropout[0] += th.DROPOUT_RATE * (1 - dropout[0])
-        elif missed[0] or (worse[0] and accept[0] and has_verdict(report, SUSPECT)):
-            _blame(failed, anchor, scale, evidence, edge, life)
-        elif accept[0] and _along(evidence, point, scale) >= edge[1]:
-            evidence[:] = 0.0
-            life[0] = 0.0
-        missed[0], worse[0] = news, not accept[0]
-        copy(point, failed)
-
-    def icon(self) -> str:
-        return r"n\cdot x\leq b"

@@ -31,12 +31,13 @@ class SetPoint(AdaptiveBlock):
 
         x = target, or the anchor, or the fallback; at most `max_move` from the last x
 
-    It rests at the anchor, with no probe, at the start and after a suspect or a missing reading.
+    It rests, with no probe, at the start and after a suspect or a missing reading.
 
     Ports:
         target, box: From the step.
         anchor, report: From the model.
-        warming, rest, lost: Whether the noise is still unknown, and whether readings are missing.
+        warming: 1 while the noise is still unknown.
+        rest, haven, lost: From the fence.
         enable: 0 holds x, with no probe.
         due: From the probe: 0 while an input is being held to settle.
         x: The set point.
@@ -50,7 +51,7 @@ class SetPoint(AdaptiveBlock):
         probes: How many probes must be answered before the first step.
     """
 
-    reads, writes = "target box anchor report warming rest lost enable due", "x probing"
+    reads, writes = "target box anchor report warming rest haven lost enable due", "x probing"
     states = ("held",)
     role = "set_point"
 
@@ -69,8 +70,8 @@ class SetPoint(AdaptiveBlock):
     @kernel
     def evaluate(
         target: Array, box: Array, anchor: Array, report: Array, warming: Array, rest: Array,
-        lost: Array, enable: Array, due: Array, max_move: Array, refuge: Array, probes: Array,
-        held: Array, x: Array, probing: Array,
+        haven: Array, lost: Array, enable: Array, due: Array, max_move: Array, refuge: Array,
+        probes: Array, held: Array, x: Array, probing: Array,
     ) -> None:  # fmt: skip
         n, uses, trouble = x.size, 0.0, lost[0]
         suspect = has_verdict(report, SUSPECT)
@@ -81,7 +82,10 @@ class SetPoint(AdaptiveBlock):
         fleeing = refuge.size > 0 and trouble >= th.FALLBACK_AFTER
         waiting = resting or lost[0] > 0 or uses < probes[0]
         probing[0] = enable[0] != 0 and not resting and not fleeing
-        copy(refuge if fleeing else anchor if waiting else target, x)
+        if fleeing or rest[0]:
+            copy(refuge if fleeing else haven, x)
+        else:
+            copy(anchor if waiting else target, x)
         share = 1.0 if enable[0] and due[0] else 0.0
         for i in range(n):
             x[i] = clip(x[i], box[i], box[n + i])

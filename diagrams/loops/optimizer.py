@@ -12,13 +12,14 @@ from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.accord import Accord
 from ppdzd_blocks.blocks.adaptive.context import ContextCells
 from ppdzd_blocks.blocks.adaptive.cost import KnownModel, KnownValue
+from ppdzd_blocks.blocks.adaptive.fence import Fence
 from ppdzd_blocks.blocks.adaptive.layout import Layout
 from ppdzd_blocks.blocks.adaptive.model import PlantModel
 from ppdzd_blocks.blocks.adaptive.noise import DriftRate, NoiseLevel
 from ppdzd_blocks.blocks.adaptive.probe import ProbeSize, RandomProbe
 from ppdzd_blocks.blocks.adaptive.readings import Readings
 from ppdzd_blocks.blocks.adaptive.step import ModelStep
-from ppdzd_blocks.blocks.adaptive.trust import Fence, TrustRegion
+from ppdzd_blocks.blocks.adaptive.trust import TrustRegion
 from ppdzd_blocks.blocks.adaptive.updates import Multipliers, SetPoint
 from ppdzd_blocks.blocks.control.actuator import Actuator
 from ppdzd_blocks.blocks.control.limits import Limits
