@@ -130,7 +130,8 @@ class ProbeSize(AdaptiveBlock):
             most = min(most, th.RMS_LEVEL * largest[i] / scale[i])
             doubt, now = th.DOUBT_WEIGHT * haze[i] / curvature, share[i] * most
             if active[m + i]:  # doubt is harmless while the slope surely presses on the bound
-                doubt *= square(haze[i] / (haze[i] + pull * pull + th.TINY))
+                doubt = min(doubt, math.sqrt(haze[i]))
+                doubt *= math.exp(-0.5 * pull * pull / (haze[i] + th.TINY))
             balance = clip(doubt / (now * (curvature * now + slope) + th.TINY), 0.1, 10.0)
             share[i] = clip(share[i] * math.exp(rate * math.log(balance)), th.LEAST_SHARE, 1.0)
             needed[i], hidden[i] = share[i] * most * scale[i] / th.RMS_LEVEL, noise / curvature

@@ -8,7 +8,12 @@ from __future__ import annotations
 import math
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
-from ppdzd_blocks.blocks.adaptive.covariance import diagonal_step, downdate, forget, multiply
+from ppdzd_blocks.blocks.adaptive.estimation.covariance import (
+    diagonal_step,
+    downdate,
+    forget,
+    multiply,
+)
 from ppdzd_blocks.blocks.adaptive.layout import (
     ADVANCE,
     ERROR,

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
-from ppdzd_blocks.blocks.adaptive.covariance import diagonal_step, multiply, transport
-from ppdzd_blocks.blocks.adaptive.kalman import (
+from ppdzd_blocks.blocks.adaptive.estimation.covariance import diagonal_step, multiply, transport
+from ppdzd_blocks.blocks.adaptive.estimation.kalman import (
     HABITS,
     LENGTHS,
     OFFSET,
