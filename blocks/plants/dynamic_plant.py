@@ -166,8 +166,9 @@ class DynamicPlant(_ModelPlantBlock):
         state0: The state at t = 0. It fixes the number of states.
         disturbance: The width of w.
         time_constant: The plant's shortest time constant in seconds: for an oscillation, its
-            damping ratio over its angular frequency. Steps are at most a twentieth of it. Without
-            it they are at most T / 10,000, and the run fails if they overshoot.
+            damping ratio over its angular frequency. Only fixed steps use it, as in a P-PDZD loop:
+            they are at most a twentieth of it. Without it they are at most T / 10,000, and the run
+            fails if they overshoot.
     """
 
     memory = ("trail",)
@@ -192,14 +193,18 @@ class DynamicPlant(_ModelPlantBlock):
         self.time_constant = (
             None if time_constant is None else positive_number("time_constant", time_constant)
         )
+        self._watched = time_constant is None
         self.derivative = rates(caller(deriv, self.disturbance > 0))
         y = ("state", self.state0.size)
         super().__init__(measure, n, m, y=y, w=self.disturbance, **options)
         self.evaluate = _outputs(self._measured)
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
-        arrays = rate_arrays(self.state0, watched=self.time_constant is None)
+        arrays = rate_arrays(self.state0, watched=self._watched)
         return {**self._scratch(), **arrays, "y": View("state")}
+
+    def _vary_steps(self) -> None:
+        self._watched = False
 
     def _break_loop(self) -> None:
         self.evaluate_state = _state_output

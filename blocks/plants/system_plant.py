@@ -29,7 +29,7 @@ from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import Kernel, compiled_if, kernel
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.model.timing import Timing
-from ppdzd_blocks.stock.dynamics import linear_timing
+from ppdzd_blocks.stock.dynamics import balanced, linear_timing
 from ppdzd_blocks.support import checks
 from ppdzd_blocks.support.checks import Array, fit, positive_number, vector
 from ppdzd_blocks.support.errors import DiagramError
@@ -88,7 +88,7 @@ def _realise(numerators: Any, denominators: Any) -> tuple[Array, ...]:
 
     python-control needs the Fortran library Slycot for this once there are two inputs.
     """
-    from scipy import linalg, signal
+    from scipy import linalg
 
     D = np.zeros((len(numerators), len(numerators[0])))
     As, Bs, Cs = [np.zeros((0, 0))], [np.zeros((0, D.shape[1]))], [np.zeros((len(D), 0))]
@@ -104,9 +104,14 @@ def _realise(numerators: Any, denominators: Any) -> tuple[Array, ...]:
         if num.size and den.size == 1:
             D[i, j] = num[0] / den[0]
         elif num.size:
-            gain = np.abs(num).max() / abs(den[0])  # SciPy drops coefficients below 1e-14
-            a, b, c, d = signal.tf2ss(num / gain, den)
-            D[i, j] = gain * d.item()
+            # The controllable form. SciPy's tf2ss would drop coefficients below 1e-14.
+            gain, order = np.abs(num).max() / abs(den[0]), den.size - 1
+            num, den = np.pad(num / gain / den[0], (den.size - num.size, 0)), den / den[0]
+            if not np.isfinite([num, den]).all():
+                raise DiagramError("the system has coefficients that are not finite real numbers")
+            companion = np.vstack([-den[1:], np.eye(order - 1, order)])
+            a, b, c, _ = balanced(companion, np.eye(order, 1), num[None, 1:] - num[0] * den[1:])
+            D[i, j] = gain * num[0]
             As.append(a)
             Bs.append(b * np.eye(D.shape[1])[j])
             Cs.append(gain * c * np.eye(len(D))[:, [i]])
@@ -259,6 +264,7 @@ class SystemPlant(_ModelPlantBlock):
         self.time_constant = (
             None if time_constant is None else positive_number("time_constant", time_constant)
         )
+        self._watched = time_constant is None
         n, y = model.inputs - self.disturbance, ("y", model.outputs)
         super().__init__(measure, n, m, y=y, w=self.disturbance, **options)
         if model.dt:
@@ -276,10 +282,15 @@ class SystemPlant(_ModelPlantBlock):
         model = self._model
         self._watch = SamplingWatch(self.n)
         self._rates = rates(lambda s, x, w, own: model.next(own[0], s, np.concatenate([x, w])))
-        arrays = self._scratch() | rate_arrays(self.state0, watched=self.time_constant is None)
+        arrays = self._scratch() | rate_arrays(self.state0, watched=self._watched)
         if model.dt:
             return arrays | {"held": np.zeros(model.inputs), "tick": 0}
         return arrays if model.AB is None else arrays | {"AB": model.AB, "CD": model.CD}
+
+    def _vary_steps(self) -> None:
+        self._watched = False
+        if not self._model.dt:
+            self._break_loop()
 
     def _break_loop(self) -> None:
         model = self._model

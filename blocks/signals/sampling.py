@@ -159,14 +159,63 @@ def _replay(
             y[i] = first[i]
 
 
+@kernel
+def _note(t: float, dt: float, t_mid: float, u: Array, history: Array, kept: Array) -> int:
+    """`_remember`, for steps whose length may change after their first stage."""
+    if _remember(t, dt, t_mid, u, history, kept):
+        return 1
+    history[int(kept[NEWEST]) * (VALUES + MOMENTS * u.size) + LENGTH] = dt
+    return 0
+
+
+@kernel
+def _interpolate(
+    t: float, dt: float, t_mid: float, time: Array, first: Array, history: Array, kept: Array,
+    y: Array,
+) -> None:  # fmt: skip
+    """Put out the line between the two ends of the step `time` ago, or `first` before any."""
+    n = y.size
+    stride = VALUES + MOMENTS * n
+    oldest, newest, then = int(kept[OLDEST]), int(kept[NEWEST]), t - time[0]
+    # At a jump, a first stage wants the value after it, and a later one that before it.
+    side = then + min(1e-12 * t, 0.25 * dt) * (1 if t < t_mid else -1)
+    while newest >= 0 and oldest != newest:
+        after = oldest + 1 if oldest + 1 < history.size // stride else 0
+        if history[after * stride + START] > side:
+            break
+        oldest = after
+    if t < t_mid:
+        kept[OLDEST] = oldest
+    row = oldest * stride
+    if newest < 0 or history[row + START] > side:
+        for i in range(n):
+            y[i] = first[i]
+        return
+    share = min(max((then - history[row + START]) / history[row + LENGTH], 0.0), 1.0)
+    for i in range(n):
+        start, end = history[row + VALUES + i], history[row + VALUES + (MOMENTS - 1) * n + i]
+        y[i] = min(max(start + share * (end - start), min(start, end)), max(start, end))
+
+
+@kernel
+def _note_and_interpolate(
+    t: float, dt: float, t_mid: float, u: Array, time: Array, history: Array, kept: Array, y: Array
+) -> int:
+    if _note(t, dt, t_mid, u, history, kept):
+        return 1
+    oldest = history[int(kept[OLDEST]) * (VALUES + MOMENTS * y.size) + VALUES :]
+    _interpolate(t, dt, t_mid, time, oldest, history, kept, y)
+    return 0
+
+
 class Delay(Block):
     """Repeats its input a fixed time later, and gives the first value until then.
 
         y(t) = u(max(t - time, 0))
 
-    It replays past steps and never interpolates, so y is always a value that u has had, and stays
-    in any hard set that u is in. A signal that is constant over steps or periods is delayed
-    exactly: in a clocked loop, k periods are k samples. A smooth one is right to the nearest step.
+    With fixed steps it replays the nearest past one, and with error control it draws a line between
+    two. So y stays in any hard set that u is in. A signal that is constant over steps or periods is
+    delayed exactly: in a clocked loop, k periods are k samples.
     It breaks an algebraic loop. There the first value is not known at once, so y starts at `x0`,
     or else at 0. Between an actuator and its plant in such a loop, `x0` must be given.
 
@@ -183,6 +232,7 @@ class Delay(Block):
     inputs = {"u": "n"}
     outputs = {"y": "n"}
     memory = ("history", "kept")
+    _varies = False
 
     def __init__(self, time: float, *, x0: ArrayLike | None = None, **options: Any) -> None:
         self.time = positive_number("time", time, zero=True)
@@ -205,7 +255,15 @@ class Delay(Block):
 
     def _break_loop(self) -> None:
         if self.time:
-            self.evaluate_state, self.evaluate = _replay, _remember
+            kernels = (_interpolate, _note) if self._varies else (_replay, _remember)
+            self.evaluate_state, self.evaluate = kernels
+
+    def _vary_steps(self) -> None:
+        self._varies = True
+        if self.x0 is not None:
+            self._break_loop()
+        elif self.time:
+            self.evaluate = _note_and_interpolate
 
     @staticmethod
     @kernel

@@ -56,6 +56,12 @@ class Recording:
                     f"{name} has {width} channels and {len(info.channels)} names for them: "
                     f"describe it with {width}"
                 )
+            for field in ("units", "lower", "upper"):
+                if (given := len(getattr(info, field))) not in (0, 1, width):
+                    raise DiagramError(
+                        f"{name} has {width} channels and {given} values of {field}: "
+                        "give one for all, or one for each"
+                    )
         return described
 
     def metadata(self) -> dict[str, Any]:

@@ -10,9 +10,12 @@ from fractions import Fraction
 import networkx as nx
 import numpy as np
 
+from ppdzd_blocks.compiler.layout import Layout
 from ppdzd_blocks.compiler.program import clocked, reachable
 from ppdzd_blocks.compiler.schedule import Schedule, Task
+from ppdzd_blocks.engine.jit.loop import Ints
 from ppdzd_blocks.model.timing import snap
+from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
 MAX_HISTORY = 10**8  # numbers, over all the delays of a diagram
@@ -75,7 +78,7 @@ def reserve_history(schedule: Schedule, steps_within: Callable[[float], float]) 
     total = 0
     for task in schedule.tasks.values():
         if delay := task.timing.delay:
-            rows = int(steps_within(delay)) + 3
+            rows = int(steps_within(delay)) + 4
             total += rows * task.arrays["history"].size
             if total > MAX_HISTORY:
                 raise DiagramError(
@@ -83,3 +86,33 @@ def reserve_history(schedule: Schedule, steps_within: Callable[[float], float]) 
                     f"may keep {MAX_HISTORY:.0e} numbers in all: shorten it, or lengthen dt"
                 )
             task.arrays["history"] = np.tile(task.arrays["history"], rows)
+
+
+class Full(Exception):
+    """A ring must grow before the next step."""
+
+
+def has_ring(task: Task) -> bool:
+    """Whether `history` is a ring of rows, whose oldest and newest are in `kept`."""
+    return bool(task.timing.delay) and "kept" in task.form.memory
+
+
+def row_size(task: Task) -> int:
+    """A step's start and length, then the input at its start, middle and end."""
+    return 2 + 3 * task.setup.widths["y"]
+
+
+def rings(layout: Layout) -> Ints:
+    """For each ring, where its `kept` is, and its number of rows."""
+    found = [
+        (layout.span(task, "kept").start, task.arrays["history"].size // row_size(task))
+        for task in filter(has_ring, layout.schedule.tasks.values())
+    ]
+    return np.array(found, dtype=np.int64).reshape(-1, 2)
+
+
+def unrolled(task: Task, history: Array, kept: Array) -> tuple[Array, Array]:
+    """The rows in use, oldest first, and the `kept` that goes with them."""
+    rows, (oldest, newest) = history.reshape(-1, row_size(task)), kept.astype(int)
+    count = (newest - oldest) % len(rows) + 1 if newest >= 0 else 0
+    return rows[(oldest + np.arange(count)) % len(rows)].ravel(), np.array([0.0, count - 1])

@@ -45,6 +45,15 @@ def failure(
     return error
 
 
+def state_error(layout: Layout, name: str) -> SimulationError:
+    """The error for steps that stay too long however short they are made."""
+    text = (
+        "its state changes faster than any step can follow, as when it grows without bound or "
+        "sticks to a jump in its rate: check the model there, or give a dt"
+    )
+    return _error(layout, layout.schedule.tasks[name], text)
+
+
 def _first_not_finite(layout: Layout, failed: Task | None) -> tuple[Task, str] | None:
     tasks = layout.schedule.tasks.values()
     for task in (task for task in tasks if task.form.derivative is not None):

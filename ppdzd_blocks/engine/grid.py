@@ -87,7 +87,7 @@ class Grid:
     """
 
     def __init__(self, schedule: Schedule, T: float, dt: float) -> None:
-        self.dt, self._T = min(dt, T), T
+        self.dt, self.T = min(dt, T), T
         periodic, single = jumps(schedule)
         single = {time for time in single if time < 2 * T}
         self._single = np.array([*sorted({*single, T}), math.inf], dtype=float)
@@ -112,9 +112,19 @@ class Grid:
 
     def steps_within(self, span: float) -> float:
         """The most steps that start in any stretch of the run that is this long."""
-        span, single = min(span, self._T), self._single[:-1]
+        span, single = min(span, self.T), self._single[:-1]
         once = np.searchsorted(single, single + span, side="right") - np.arange(single.size)
         return float(span / self.dt + once.max() + np.sum(span / self._periods + 1))
+
+    @property
+    def shortest_period(self) -> float:
+        return float(self._periods.min(initial=math.inf))
+
+    def next_jump(self, now: float) -> float:
+        passed, (a, b, c) = now * (1 + 2 * SAME_TIME), self._counters[:3]
+        periodic = (a * (np.floor((passed * c - b) / a) + 1) + b) / c
+        single = self._single[np.searchsorted(self._single, passed, side="right")]
+        return float(periodic.min(initial=single))
 
     def warm_up(self) -> None:
         self._fill(self._batch.before, 0, math.inf)

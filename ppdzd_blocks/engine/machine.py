@@ -6,20 +6,22 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ppdzd_blocks.compiler.layout import Layout
 from ppdzd_blocks.compiler.program import Call, Program, clocked
 from ppdzd_blocks.compiler.schedule import Task
-from ppdzd_blocks.engine import history
+from ppdzd_blocks.engine import delays
 from ppdzd_blocks.engine.fusion import Fusion
-from ppdzd_blocks.engine.grid import as_counter
+from ppdzd_blocks.engine.grid import Grid, as_counter
 from ppdzd_blocks.engine.jit import loop
 from ppdzd_blocks.engine.methods import STAGES, check_call, commit_call
 from ppdzd_blocks.engine.recorder import Recorder
+from ppdzd_blocks.engine.review import Review
 from ppdzd_blocks.engine.table import Table
-from ppdzd_blocks.model.kernels import compiles
+from ppdzd_blocks.model.kernels import arguments, compiles, kernel_of
 from ppdzd_blocks.support.checks import Array
 
 # Fusing takes seconds, once per structure and machine. So a structure is fused when this process
@@ -34,24 +36,28 @@ class Machine:
     """Everything that `loop.advance` needs for one run.
 
     `ahead` are calls that come before the program's, and that `look_ahead` can make on their own.
+    `last` are more rows for the table, which the loop does not use.
     """
 
     def __init__(
         self,
         layout: Layout,
         program: Program,
-        method: str,
         recorder: Recorder,
+        grid: Grid,
+        method: str,
+        *,
         ahead: Sequence[Call] = (),
+        last: Sequence[Call] = (),
     ) -> None:
-        self._layout, self._recorder = layout, recorder
+        self._layout, self._recorder, self._grid = layout, recorder, grid
         stages = STAGES[method] if layout.states.size else 1
         early, late = [*ahead, *program.early], [*program.late, check_call(layout)]
         if not any(clock.samples for clock in program.updates):
             early, late = early + late, []
         parts = [early, program.refresh if late else [], late, [commit_call(layout, stages)]]
         parts += program.updates.values()
-        self._table = Table(layout, [call for part in parts for call in part])
+        self._table = Table(layout, [call for part in (*parts, last) for call in part])
         self._ends = [0, *itertools.accumulate(map(len, parts))]
 
         self.clocks = np.zeros((len(program.updates), 8))
@@ -67,8 +73,21 @@ class Machine:
         self.watched = np.zeros(0, dtype=np.int64)
         self._volatile = _volatile(layout)
         self._before = np.zeros(self._volatile.size)
-        self._rings = history.rings(layout)
+        self._rings = delays.rings(layout)
         self.mid_step = False  # whether a failure has left a step half taken
+        tasks = layout.schedule.tasks.values()
+        self._states = {
+            f"{task.name}/{name}": layout.span(task, name)
+            for task in tasks
+            if task.form.derivative is not None
+            for name in task.states
+        }
+        self._review = Review(layout.buffer[layout.states.start : layout.states.stop], grid, stages)
+        self._needs_length = any(  # whether an evaluation is good only for a step of its length
+            "dt" in arguments(kernel_of(task.form, "evaluate"))
+            and task.form.role not in ("plant", "delay")
+            for task in tasks
+        )
 
         calls = self._table.calls
         self._fusable = len(calls) <= MOST_FUSED_CALLS and all(compiles(c.kernel) for c in calls)
@@ -95,8 +114,48 @@ class Machine:
         """Whether the wires hold their values for `now`."""
         return self.cursor.item(loop.READY) == loop.ALL
 
-    def resume(self, steps: int, now: float, rows: int) -> None:
+    def upcoming(self, stop: float, most: int) -> Array:
+        """Now, and the ends of at most so many of the steps on the way to `stop`."""
+        times = self._grid.times(self.steps, stop)[: most + 1]
+        return times[: self._review.allowed(times) + 1]
+
+    def take(self, times: Array, steps: int, stop: float) -> bool:
+        """Take so many of the upcoming steps. True if it halted at a watched value above 0."""
+        if self._needs_length and times[1] - times[0] != self._layout.buffer[loop.DT]:
+            self.cursor[loop.READY] = 0
+        return self.advance(times, steps)
+
+    def evaluate(self) -> bool:
+        """Evaluate the start of the next step, and do not take it."""
+        return self.advance(self._grid.coming(self.steps), 1, end=0.0)
+
+    def warm_up(self) -> None:
+        """Compile or load the loop, and take no step."""
+        self._grid.warm_up()
+        self.advance(np.zeros(1), 0)
+
+    def doubt(self, strict: bool) -> str:
+        """A warning, if the steps so far were too long: for 0.1% if `strict`, or else by far."""
+        found = self._review.doubt(self.now, 1e-3 if strict else None)
+        if found is None:
+            return ""
+        remedy = "leave out method" if strict else "give a shorter dt, or an rtol in its place"
+        return f"{self._owner(found[0])} is {found[1]}: {remedy}"
+
+    def memory(self) -> dict[str, Array]:
+        """Live views of what the choice of steps remembers."""
+        return {}
+
+    def disturb(self) -> None:
+        """Note that a block has just changed."""
+
+    def position(self) -> list[float] | None:
+        """Where the steps are in the grid, for `resume`."""
+        return self._grid.position(self.steps)
+
+    def resume(self, steps: int, now: float, rows: int, position: list[float] | None) -> None:
         """Set the counts and the clocks for states that are those of another time."""
+        self._grid.resume(steps, now, position)
         a, b, c = self.clocks[:, : loop.K].T
         passed = now * (1 + 2 * loop.SAME_TIME)
         ticks = np.floor((passed * c - b) / a) - 1
@@ -131,37 +190,42 @@ class Machine:
 
         True if it halted: at `end`, or where a watched value is above 0.
         """
-        recorder, cursor = self._recorder, self.cursor
-        cursor[loop.NEXT], recorder.marks[loop.END] = 0, end
-        while True:
-            outcome = loop.advance(
-                self._layout.buffer,
-                self._rows,
-                self._plan,
-                self.clocks,
-                times,
-                stop,
-                cursor,
-                recorder.marks,
-                recorder.running,
-                recorder.times,
-                recorder.rows,
-                recorder.columns,
-                self.watched,
-                self._volatile,
-                self._before,
-                self._rings,
-            )
+        self.cursor[loop.NEXT], self._recorder.marks[loop.END] = 0, end
+        while outcome := loop.advance(*self._arguments(times, stop)):
             if outcome == loop.FAILED:
-                row = cursor[loop.CALL]
-                row = self._fusions[row].failed_call if self._fused else row
-                self.mid_step = row >= self._ends[4] or self._layout.buffer[loop.STAGE] > 0
-                raise self._table.error(row, cursor[loop.STATUS])
-            if outcome == loop.HISTORY_FULL:
-                raise history.Full
-            if outcome != loop.ROWS_FULL:
-                return outcome == loop.HALTED
-            recorder.merge(cursor)
+                raise self._failure()
+            if not self._make_room(outcome):
+                return True
+        return False
+
+    def _arguments(self, times: Array, stop: int) -> tuple[Any, ...]:
+        rows = self._recorder
+        return (
+            self._layout.buffer, self._rows, self._plan, self.clocks, times, stop, self.cursor,
+            rows.marks, rows.running, rows.times, rows.rows, rows.columns, self.watched,
+            self._volatile, self._before, self._rings,
+        )  # fmt: skip
+
+    def _failure(self) -> BaseException:
+        row = self.cursor[loop.CALL]
+        row = self._fusions[row].failed_call if self._fused else row
+        updating = self._ends[4] <= row < self._ends[-1]
+        self.mid_step = updating or self._layout.buffer[loop.STAGE] > 0
+        return self._table.error(row, self.cursor[loop.STATUS])
+
+    def _make_room(self, outcome: int) -> bool:
+        """Whether the loop had returned for lack of rows, which it now has."""
+        if outcome == loop.HISTORY_FULL:
+            raise delays.Full
+        if outcome == loop.ROWS_FULL:
+            self._recorder.merge(self.cursor)
+        return outcome == loop.ROWS_FULL
+
+    def _owner(self, state: int) -> str:
+        """The block that has the continuous state with this index."""
+        place = self._layout.states.start + state
+        key = next(key for key, span in self._states.items() if span.start <= place < span.stop)
+        return key.rpartition("/")[0]
 
     def speed_up(self) -> None:
         """Between two steps, put fused functions in the table's place if they are worth it."""

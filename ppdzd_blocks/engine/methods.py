@@ -18,7 +18,6 @@ from ppdzd_blocks.support.checks import Array
 STAGES = {"euler": 1, "ssprk3": 3}
 SHARES = (1.0, 1 / 4, 2 / 3)
 WEIGHTS = (1 / 6, 1 / 6, 2 / 3)
-TINY = 1e-200  # states below this become zero, since subnormal arithmetic is slow
 
 
 @kernel
@@ -45,7 +44,7 @@ def _euler(
     _record(dt, recorded, low, high, total)
     for i in range(states.size):
         value = states[i] + dt * rates[i]
-        states[i] = 0.0 if abs(value) < TINY else value
+        states[i] = 0.0 if abs(value) < loop.TINY else value
 
 
 @kernel
@@ -70,7 +69,7 @@ def _ssprk3(
             total[i] += weight * recorded[i]
     for i in range(states.size):
         value = start[i] + share * (states[i] - start[i] + dt * rates[i])
-        states[i] = 0.0 if abs(value) < TINY else value
+        states[i] = 0.0 if abs(value) < loop.TINY else value
 
 
 def check_call(layout: Layout) -> Call:

@@ -43,7 +43,7 @@ class Recorder:
     """Holds the arrays that the loop records into.
 
     `points` is the most rows of a result, None for one a step, and 0 for no record at all.
-    `most_steps` is infinite where it is not known.
+    `most_steps` is infinite where it is not known. If the steps `vary`, there may be many more.
     """
 
     def __init__(
@@ -53,12 +53,15 @@ class Recorder:
         points: int | None,
         T: float,
         most_steps: float,
+        vary: bool = False,
     ) -> None:
-        self._pins, self._points = pins, points
+        self._pins, self.points, self._T = pins, points, T
         self._bind(layout)
         self.marks = np.array([math.inf, 0.0, -1.0, 0.0])
         self._level, channels = 0, self.columns.size
-        if most_steps < math.inf:
+        if points is None and math.inf > T:
+            require_room(most_steps + 2, channels)
+        if most_steps < math.inf and not (vary and (points is None or most_steps < points)):
             rows = int(min(math.inf if points is None else points, most_steps + 2))
             if 0 < rows <= most_steps + 1:
                 self._level = math.ceil(math.log(max(most_steps / rows, 1), MERGE))
@@ -94,7 +97,7 @@ class Recorder:
     def merge(self, cursor: loop.Ints) -> None:
         """Make room for more rows, and tell the cursor how many there are and may be."""
         count = cursor[loop.ROWS]
-        if self._points is None:
+        if self.points is None:
             self._grow(count + 1, count)
             cursor[loop.CAPACITY] = self.capacity
             return
@@ -102,6 +105,8 @@ class Recorder:
         level = max(self._level - 1, 0)
         if scale:
             scale /= MERGE if self._level else 2
+        elif math.inf > self._T:
+            scale = _scale(self.points, self._T)
         else:
             scale = 2.0 ** math.floor(math.log2(count / self.marks[loop.REACHED]))
         times, rows = _merged(self.times[:count], self.rows[:, :count], scale)
@@ -148,8 +153,8 @@ class Recorder:
         rows = rows if in_place else rows[:, : count + 1].copy()
         if count and now > times[count - 1]:
             loop.close_row(self.running.copy(), rows, self.columns, count - 1)
-        if self._points and count >= self._points:
-            fewer = _merged(times[:count], rows[:, :count], _scale(self._points, now))
+        if self.points and count >= self.points:
+            fewer = _merged(times[:count], rows[:, :count], _scale(self.points, now))
             count = fewer[0].size
             times[:count], rows[:, :count] = fewer
         if last is not None and times.size:

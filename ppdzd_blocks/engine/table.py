@@ -50,6 +50,12 @@ class Table:
             failure(self.layout, call.task, cause=cause) if isinstance(cause, Exception) else cause
         )
 
+    def interrupted(self, row: int, status: int) -> bool:
+        """Whether a call failed because Ctrl-C, or an exit, landed in it."""
+        entry = self._entries[row]
+        raised = status == RAISED and isinstance(entry, Callback)
+        return raised and not isinstance(entry.error, Exception)
+
     def _values(self, call: Call) -> list[Array]:
         values = [self.layout.buffer[span.start : span.stop] for span in call.spans]
         for name, value in zip(arguments(call.kernel), values, strict=False):

@@ -23,6 +23,7 @@ class Binding:
         """`step(t)` gives the length and the middle of the current step."""
         self.task = task
         self.feedthrough = bool(task.node.feedthrough)
+        self.held = False  # while set, `evaluate` is not called, and its outputs stay as they are
         self._step = step
         self._direct = set(task.node.feedthrough)
         widths = task.setup.widths
@@ -49,7 +50,10 @@ class Binding:
     def output(self, t: float, u: Sequence[Any], x: Array | None) -> list[Array]:
         if "evaluate_state" in self._kernels:
             self._run("evaluate_state", t, (), x)
-        self._run("evaluate", t, u, x)
+        if not self.held:
+            self._run("evaluate", t, u, x)
+        elif x is not None:
+            self._state[:] = x
         for port, view in self.task.views.items():
             target = self._arrays[port]
             target[:] = self._arrays[view.of][view.start : view.start + target.size]

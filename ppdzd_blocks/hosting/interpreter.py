@@ -7,7 +7,7 @@ probe and try states outside the hard set.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,6 +23,7 @@ from ppdzd_blocks.engine.failure import BlockFault
 from ppdzd_blocks.hosting.binding import Binding
 from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.block import Block
+from ppdzd_blocks.stock.dynamics import StateSpace
 from ppdzd_blocks.stock.foreign import Foreign, flat, sized
 from ppdzd_blocks.stock.form import source_time
 from ppdzd_blocks.support.checks import Array
@@ -86,6 +87,12 @@ class Interpreter:
         self._continuous = [task for task in self._blocks if task.form.derivative is not None]
         self._rates = {self._blocks[task]: self._whole(task, "d_") for task in self._continuous}
         self._states |= {self._blocks[task]: self._whole(task, "") for task in self._continuous}
+        # Our form of a transfer function scales its states, and bdsim's block does not.
+        self._units = {
+            block: (self._states[block], task.arrays["units"])
+            for task, block in self._blocks.items()
+            if isinstance(task.form, StateSpace) and not isinstance(block, Block)
+        }
         self._jumping = [b for b in diagram.blocklist if isinstance(b, EventSource) and not b.nin]
         self._wires = [
             (block, index, layout.array(task, port))
@@ -100,6 +107,21 @@ class Interpreter:
         groups = clocked(self._blocks).items()
         updates = {clock: call(self._updater(tasks)) for clock, tasks in groups}
         return Program(refresh=call(self._outputs), late=call(self._evaluate), updates=updates)
+
+    def trial(self, is_black_box: Callable[[Block], bool]) -> list[Call]:
+        """The calls that find the rates with the black boxes' outputs held."""
+        bindings = [b._bound() for task, b in self._blocks.items() if is_black_box(task.form)]
+
+        def evaluate() -> None:
+            for binding in bindings:
+                binding.held = True
+            try:
+                self._evaluate()
+            finally:
+                for binding in bindings:
+                    binding.held = False
+
+        return [Call(None, evaluate)]
 
     def _copy(self, task: Task) -> Any:
         original, form = task.node.block, task.form
@@ -145,6 +167,7 @@ class Interpreter:
 
     def _outputs(self) -> None:
         t, _, t_mid = self._layout.buffer[:3].tolist()
+        self._states |= {block: state * units for block, (state, units) in self._units.items()}
         with self._blame():
             held = {b: b.output_safe(source_time(b, t, t_mid), [], None) for b in self._jumping}
             self._diagram.evaluate(self._states, t, sinks=False, check=False, overrides=held)
@@ -164,6 +187,7 @@ class Interpreter:
         with self._blame():
             for block, rate in self._rates.items():
                 rate[:] = flat(block.deriv_safe(t, block.inport_values, self._states[block]))
+                rate /= self._units[block][1] if block in self._units else 1.0
 
     def _updater(self, tasks: list[Task]) -> Any:
         def update() -> None:
@@ -189,4 +213,6 @@ def _needs_form(task: Task) -> bool:
         return True  # a vector may select channel by channel
     if type(block) is bd.Integrator and not (block.min is None and block.max is None):
         return True  # bdsim keeps to the limits by events, which fixed steps do not have
+    if isinstance(task.form, StateSpace) and not task.arrays["state"].size:
+        return True
     return block.hasstate and len(block.getstate0()) != task.arrays["state"].size

@@ -5,22 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ppdzd_blocks.compiler.layout import Layout
 from ppdzd_blocks.compiler.netlist import Netlist, Pin
-from ppdzd_blocks.compiler.program import Call, Program, build_program, needed_for, output_calls
+from ppdzd_blocks.compiler.program import build_program, needed_for, output_calls
 from ppdzd_blocks.compiler.recording import Recording
 from ppdzd_blocks.compiler.schedule import Schedule, Task
-from ppdzd_blocks.engine import history
+from ppdzd_blocks.engine import delays, stepping
 from ppdzd_blocks.engine.delays import reserve_history
 from ppdzd_blocks.engine.grid import Grid, longest_step
 from ppdzd_blocks.engine.jit.loop import Ints
 from ppdzd_blocks.engine.machine import Machine, carried
 from ppdzd_blocks.engine.recorder import Recorder
+from ppdzd_blocks.engine.solver import RTOL, Solver, Tolerance, longest_controlled_step
 from ppdzd_blocks.hosting.interpreter import Interpreter
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.results.result import Result
@@ -31,6 +32,7 @@ from ppdzd_blocks.support.errors import DiagramError
 from ppdzd_blocks.support.version import __version__
 
 Arrays = Mapping[str, Array]  # states and memories, under "block/array"
+AUTO, CONTROLLED = "auto", "controlled"  # methods: the choice, and steps with error control
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +41,7 @@ class Settings:
 
     Attributes:
         horizon: The length of run that the default step is chosen for, where no block can tell.
+        strict: Whether fixed steps that miss 0.1% get a warning, and not only those far off.
         points: The most rows to record: None for one a step, 0 for no record.
         ahead: If the caller feeds the diagram's inputs, the outputs that it must see first.
         widths: Those that the first evaluation has shown, as (block, port, width).
@@ -48,6 +51,9 @@ class Settings:
     horizon: float = math.inf
     dt: float | None = None
     method: str = "euler"
+    rtol: float | None = None
+    atol: float | None = None
+    strict: bool = False
     engine: str = "compiled"
     seed: int = 0
     record: list[str] | None = None
@@ -74,8 +80,8 @@ class Context:
         changed: Collection[str] = (),
         arrays: Arrays | None = None,
     ) -> None:
+        self.schedule, settings = _scheduled(diagram, settings)
         self.diagram, self.settings = diagram, settings
-        self.schedule = self.schedule_of(diagram, settings)
         self.netlist, self.tasks = self.schedule.netlist, self.schedule.tasks
         self._attributes: dict[str, Attributes] = {n: Attributes(t.form) for n, t in self._each()}
         if previous is not None:
@@ -83,9 +89,12 @@ class Context:
             arrays = previous.snapshot()
 
         T = settings.T or math.inf
-        self.grid = Grid(
-            self.schedule, T, longest_step(self.schedule, settings.horizon, settings.dt)
-        )
+        needs = stepping.Needs(self.schedule) if settings.method == CONTROLLED else None
+        if needs:
+            longest = longest_controlled_step(self.schedule, needs, settings.horizon)
+        else:
+            longest = longest_step(self.schedule, settings.horizon, settings.dt)
+        self.grid = Grid(self.schedule, T, longest)
         if settings.T:
             self.grid.require_reachable("T", T)
         self._reserve(arrays or {})
@@ -95,10 +104,11 @@ class Context:
         self.recorder: Recorder = (
             previous.recorder.moved(self.layout)
             if previous is not None
-            else Recorder(self.layout, pins, settings.points, T, self.grid.most_steps(T))
+            else Recorder(
+                self.layout, pins, settings.points, T, self.grid.most_steps(T), bool(needs)
+            )
         )
-        ahead, program = self._calls()
-        self.machine = Machine(self.layout, program, settings.method, self.recorder, ahead)
+        self.machine = self._machine(needs)
         self.stops = {
             name: self.layout.span(task, "stop").start
             for name, task in self._each()
@@ -110,31 +120,37 @@ class Context:
             self._go_on(previous)
         if arrays is not None:
             self.restore(arrays)
+        if changed:
+            self.machine.disturb()
 
     @staticmethod
     def schedule_of(diagram: Diagram, settings: Settings) -> Schedule:
-        netlist = Netlist(diagram, open_ports=settings.ahead is not None)
-        seen = {Pin(block, port): n for block, port, n in settings.widths if block in netlist.nodes}
-        return Schedule(netlist, seen | netlist.given_widths, T=settings.T, seed=settings.seed)
+        return _scheduled(diagram, settings)[0]
 
     @property
     def recorded(self) -> list[str]:
         return list(self._recording.pins)
 
-    def _calls(self) -> tuple[list[Call], Program]:
-        """The calls that can be made ahead of a step, and the rest."""
-        if self.settings.engine == "compiled":
-            program = build_program(self.layout)
-            outputs = [self.netlist.outputs[name] for name in self.settings.ahead or ()]
-            needed = needed_for(self.schedule, filter(None, outputs))
-            ahead = [call for call in program.early if call.origin in needed]
-            program.early = [call for call in program.early if call.origin not in needed]
-            return ahead, program
-        program = Interpreter(self.layout).program()
-        for task in self.tasks.values():
-            if isinstance(task.form, Stop):
-                program.late += output_calls(self.layout, task)
-        return [], program
+    def _machine(self, needs: stepping.Needs | None) -> Machine:
+        layout, settings = self.layout, self.settings
+        if settings.engine == "compiled":
+            program = build_program(layout)
+            trial = needs.trial(layout, program) if needs else []
+        else:
+            interpreter = Interpreter(layout)
+            program, trial = interpreter.program(), interpreter.trial(stepping.is_black_box)
+            for task in self.tasks.values():
+                if isinstance(task.form, Stop):
+                    program.late += output_calls(layout, task)
+                    trial += output_calls(layout, task) if task.node.block.func is None else []
+        if needs:
+            tolerance = Tolerance(settings.rtol or RTOL, settings.atol or 0.0, settings.horizon)
+            return Solver(layout, program, self.recorder, self.grid, trial, needs, tolerance)
+        outputs = [self.netlist.outputs[name] for name in settings.ahead or ()]
+        needed = needed_for(self.schedule, filter(None, outputs)) if outputs else set()
+        ahead = [call for call in program.early if call.origin in needed]
+        program.early = [call for call in program.early if call.origin not in needed]
+        return Machine(layout, program, self.recorder, self.grid, settings.method, ahead=ahead)
 
     def _each(self) -> list[tuple[str, Task]]:
         return list(self.tasks.items())
@@ -162,15 +178,13 @@ class Context:
 
     def warm_up(self) -> None:
         """Compile or load the loop, and take no step."""
-        self.grid.warm_up()
-        self.machine.advance(np.zeros(1), 0)
-
-    def evaluate(self) -> bool:
-        """Evaluate the start of the next step, and do not take it."""
-        return self.machine.advance(self.grid.coming(self.machine.steps), 1, end=0.0)
+        self.machine.warm_up()
 
     def metadata(self) -> dict[str, Any]:
         named = {key: getattr(self.settings, key) for key in ("T", "method", "engine", "seed")}
+        if self.settings.method == CONTROLLED:
+            rtol, atol = self.settings.rtol or RTOL, self.settings.atol or 0.0
+            named |= {"method": AUTO, "rtol": rtol, "atol": atol}
         return {**named, "dt": self.grid.dt, "version": __version__, **self._recording.metadata()}
 
     def result(self, last: Array | None, metadata: Mapping[str, Any], *, final: bool) -> Result:
@@ -204,41 +218,40 @@ class Context:
         for name, task in self._each():
             spans = {each: self.layout.span(task, each) for each in _kept(task)}
             own = {each: buffer[span.start : span.stop] for each, span in spans.items()}
-            if history.has_ring(task):
-                own["history"], own["kept"] = history.unrolled(task, own["history"], own["kept"])
+            if delays.has_ring(task):
+                own["history"], own["kept"] = delays.unrolled(task, own["history"], own["kept"])
             arrays |= {f"{name}/{each}": array for each, array in own.items()}
-        return arrays
+        return arrays | {key: array.flatten() for key, array in self.machine.memory().items()}
 
     def restore(self, arrays: Arrays) -> None:
         """Go to a snapshot of the same diagram. One that does not fit changes nothing."""
-        targets = {}
+        targets = self.machine.memory()
         for name, task in self._each():
             targets |= {f"{name}/{each}": self.array(name, each) for each in _kept(task)}
-            if history.has_ring(task):
-                rows = np.size(arrays.get(f"{name}/history", ())) // history.row_size(task)
+            if delays.has_ring(task):
+                rows = np.size(arrays.get(f"{name}/history", ())) // delays.row_size(task)
                 targets[f"{name}/history"] = targets[f"{name}/history"][
-                    : rows * history.row_size(task)
+                    : rows * delays.row_size(task)
                 ]
                 if not np.array_equal(arrays.get(f"{name}/kept", ()), [0, rows - 1]):
                     raise DiagramError(f"the state does not fit this diagram at '{name}/kept'")
         for key in sorted({*targets, *arrays}):
-            if key not in targets or key not in arrays or arrays[key].shape != targets[key].shape:
+            if key not in targets or key not in arrays or arrays[key].size != targets[key].size:
                 raise DiagramError(f"the state does not fit this diagram at {key!r}")
         for key, target in targets.items():
-            target[:] = arrays[key]
+            target[:] = arrays[key].reshape(target.shape)
 
     def resume(self, steps: int, now: float, rows: int, position: list[float] | None) -> None:
         """Set the time, for states that are those after so many steps."""
-        self.machine.resume(steps, now, rows)
-        self.grid.resume(steps, now, position)
+        self.machine.resume(steps, now, rows, position)
 
     def _reserve(self, arrays: Arrays) -> None:
         """Give each delay room for the steps foreseen, and for twice those that it holds."""
         reserve_history(self.schedule, self.grid.steps_within)
         for name, task in self._each():
             held = np.size(arrays.get(f"{name}/history", ()))
-            if history.has_ring(task) and held >= task.arrays["history"].size:
-                task.arrays["history"] = np.zeros(2 * held)
+            if delays.has_ring(task) and task.arrays["history"].size < 2 * held:
+                task.arrays["history"] = np.zeros(2 * held + 4 * delays.row_size(task))
 
     def _adopt(self, previous: Context, changed: Collection[str]) -> None:
         """Keep the running blocks that are not affected, and check the rest against them."""
@@ -265,8 +278,24 @@ class Context:
                 for each in task.arrays:
                     self.array(name, each)[:] = previous.array(name, each)
         steps, alike = previous.machine.steps, self.grid.same_steps(previous.grid)
-        position = previous.grid.position(steps) if alike else None
+        position = previous.machine.position() if alike else None
         self.resume(steps, previous.machine.now, previous.machine.rows, position)
+
+
+def _scheduled(diagram: Diagram, settings: Settings) -> tuple[Schedule, Settings]:
+    """The schedule, and the settings with the method that AUTO stands for."""
+    netlist, method = Netlist(diagram, open_ports=settings.ahead is not None), settings.method
+    could = method == AUTO and settings.dt is None and stepping.can_control(netlist)
+    if method == AUTO:
+        asked = settings.rtol is not None or settings.atol is not None
+        method = CONTROLLED if could and (asked or not stepping.is_ppdzd_loop(netlist)) else "euler"
+    if method == CONTROLLED:
+        stepping.vary_steps(netlist)
+    seen = {Pin(block, port): n for block, port, n in settings.widths if block in netlist.nodes}
+    schedule = Schedule(netlist, seen | netlist.given_widths, T=settings.T, seed=settings.seed)
+    if could and method != CONTROLLED and stepping.is_too_stiff(schedule):
+        return _scheduled(diagram, replace(settings, method=CONTROLLED))
+    return schedule, replace(settings, method=method)
 
 
 def _kept(task: Task) -> tuple[str, ...]:

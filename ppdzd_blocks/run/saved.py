@@ -50,7 +50,7 @@ def write(path: Path, context: Context, notes: dict[str, Any], last: Array | Non
         "notes": notes,
         "t": machine.now,
         "steps": machine.steps,
-        "position": context.grid.position(machine.steps),
+        "position": machine.position(),
         "states": {key: array.size for key, array in states.items()},
         "record": {key: array.shape for key, array in record.items()},
     }
@@ -88,10 +88,10 @@ def _resumed(
         raise DiagramError(f"it recorded {header['signals']}, and this records {context.recorded}")
     context.recorder.restore(record)
     steps, now = count("steps", header["steps"]), positive_number("t", header["t"], zero=True)
-    begin, end, cuts, taken = map(float, header["position"])
+    begin, end, cuts, taken = header["position"] or (0, 0, 0, 0)
     if not (0 <= begin <= end and 0 <= taken <= cuts):
         raise ValueError("its position is out of range")
-    context.resume(steps, now, record["times"].size, [begin, end, cuts, taken])
+    context.resume(steps, now, record["times"].size, header["position"])
     return context
 
 

@@ -13,8 +13,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from ppdzd_blocks.compiler.hard_limits import warn_after_actuator
 from ppdzd_blocks.compiler.netlist import Pin
-from ppdzd_blocks.engine import history
+from ppdzd_blocks.engine import delays
 from ppdzd_blocks.engine.grid import longest_step
 from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.engine.jit.loop import SAME_TIME
@@ -24,7 +25,7 @@ from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.run import changes, saved
-from ppdzd_blocks.run.context import Context, Settings
+from ppdzd_blocks.run.context import AUTO, CONTROLLED, Context, Settings
 from ppdzd_blocks.run.pacing import PACE, STOP, Bursts, WallClock, progress_bar
 from ppdzd_blocks.stock.foreign import WrongWidth
 from ppdzd_blocks.support.checks import Array, count, positive_number
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ENGINES = ("compiled", "bdsim")
+RTOLS = (1e-13, 1e-2)  # from rounding, to where an estimate of the error means nothing
 FIRST_HORIZON = 10.0  # seconds that a run is taken to last, until an advance says otherwise
 
 
@@ -47,7 +49,7 @@ class Simulation:
         diagram: What to run.
         T: When the run will end, if that is known. Blocks can then check that their data lasts, and
             the steps and rows are those of `simulate(diagram, T)` however the run is cut.
-        dt, method, record, points, seed: As for `simulate`.
+        dt, method, record, points, seed, rtol, atol: As for `simulate`.
 
     Raises:
         DiagramError: The diagram or a setting is wrong.
@@ -59,12 +61,14 @@ class Simulation:
         *,
         T: float | None = None,
         dt: float | None = None,
-        method: str = "euler",
+        method: str = "auto",
         record: Iterable[str] | None = None,
         points: int | Literal["all"] = 5000,
         seed: int = 0,
+        rtol: float | None = None,
+        atol: float | None = None,
     ) -> None:
-        settings = _checked(diagram, T, dt, method, "compiled", record, points, seed)
+        settings = _checked(diagram, T, (dt, method, rtol, atol), "compiled", record, points, seed)
         self._start(_reviewed(Context(copy.copy(diagram), settings)))
 
     @classmethod
@@ -82,6 +86,7 @@ class Simulation:
         self._clock: WallClock | None = None
         self._scopes: list[Any] = []
         self._warm = self._busy = False
+        self._doubt = ""  # the one warning about accuracy
 
     @property
     def t(self) -> float:
@@ -238,7 +243,8 @@ class Simulation:
         begun = context.machine.steps > 0
         if (2 * settings.horizon if begun else 0) < stop < math.inf:
             longer = replace(settings, horizon=stop)
-            if longest_step(context.schedule, stop, settings.dt) != context.grid.dt:
+            controlled = settings.method == CONTROLLED
+            if controlled or longest_step(context.schedule, stop, settings.dt) != context.grid.dt:
                 context = self._rebuild(longer)
         if not open_ended:
             context.grid.require_reachable("seconds", seconds)
@@ -314,6 +320,9 @@ class Simulation:
             scope.refresh(self.result, last=True)
         if self._clock is not None and (late := self._clock.report()):
             warnings.warn(late, RuntimeWarning, stacklevel=3)
+        if not self._doubt and (doubt := context.machine.doubt(context.settings.strict)):
+            self._doubt = doubt
+            warnings.warn(doubt, RuntimeWarning, stacklevel=3)
 
     def _run(self, stop: float, until: str | None, bar: Any) -> None:
         """The run loop."""
@@ -322,10 +331,10 @@ class Simulation:
         def burst(context: Context) -> bool:
             machine = context.machine
             machine.watched = context.watched(until)
-            times = context.grid.times(machine.steps, stop)[: bursts.steps + 1]
+            times = machine.upcoming(stop, bursts.steps)
             steps = times.size - 1 if clock is None else clock.due(times)
             began = time.perf_counter()
-            halted = steps > 0 and machine.advance(times, steps)
+            halted = steps > 0 and machine.take(times, steps, stop)
             bursts.took(steps, time.perf_counter() - began)
             if clock is None and not halted:
                 machine.speed_up()
@@ -347,7 +356,7 @@ class Simulation:
     def _evaluate(self) -> None:
         """Bring the wires up to now. The next step uses them, so no plant is called twice."""
         while not self._context.machine.evaluated:
-            self._patiently(Context.evaluate)
+            self._patiently(lambda context: context.machine.evaluate())
         self._last = self.t, self._context.layout.buffer[self._context.recorder.places]
 
     def _patiently(self, work: Callable[[Context], bool]) -> bool:
@@ -355,7 +364,7 @@ class Simulation:
         context = self._context
         try:
             return work(context)
-        except history.Full:
+        except delays.Full:
             self._rebuild(context.settings)
         except SimulationError as error:
             # A user's function is never called to learn its width. If the first evaluation shows
@@ -378,6 +387,7 @@ class Simulation:
     def _result(self, *, final: bool) -> Result:
         T = self._context.settings.T
         notes = {"changes": self._changes, "overruns": self._overruns, "stop": self._stopped_by}
+        notes["warning"] = self._doubt
         metadata = {
             "T": T if T and not self._complete else self.t,
             "complete": self._complete,
@@ -391,12 +401,14 @@ def simulate(
     T: float,
     *,
     dt: float | None = None,
-    method: str = "euler",
+    method: str = "auto",
     record: Iterable[str] | None = None,
     points: int | Literal["all"] = 5000,
     seed: int = 0,
     engine: str = "compiled",
     progress: bool | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Result:
     """Run a diagram from t = 0 to T. The diagram is not changed, so a second call gives the same.
 
@@ -404,16 +416,23 @@ def simulate(
         diagram: What to run.
         T: The length of the run in seconds. It may take at most 10**11 steps. A `STOP` block can
             end it sooner.
-        dt: The longest step. By default the blocks choose it. Steps also end on every probe edge
-            and clock tick.
-        method: "euler" calls the plant once a step, and once more at T. "ssprk3", a third-order
-            Runge-Kutta method that also keeps to the hard set, calls it three times a step.
+        dt: The longest step, for a run with fixed steps. Without it, error control chooses them,
+            but the P-PDZD loops take the fixed steps that their blocks ask for. Steps always end
+            on every probe edge and clock tick.
+        method: For fixed steps. "euler", which "auto" then stands for, calls the plant once a step,
+            and once more at T. "ssprk3", a third-order Runge-Kutta method that also keeps to the
+            hard set, calls it three times a step.
         record: The signals to keep. By default, all that have a name.
         points: The most rows to keep, or "all" for one per step. At most 10**7 rows, and 10**8
             rows times channels.
         seed: Fixes all noise.
         engine: "compiled", or "bdsim" to take the same steps in bdsim's interpreter.
         progress: Whether to show a bar. By default a long run in a terminal or notebook does.
+        rtol, atol: A step's error in each state is at most atol, by default 0, plus rtol, by
+            default 1e-6, times its range so far. Either one turns error control on in any loop.
+
+    Warns:
+        RuntimeWarning: The run may be off by more than 0.1%, or with fixed steps is far off.
 
     Raises:
         DiagramError: The diagram or a setting is wrong.
@@ -421,7 +440,7 @@ def simulate(
         Interrupted: Ctrl-C. It is a `KeyboardInterrupt`, and its `partial` is the run so far.
     """
     T = positive_number("T", T)
-    settings = _checked(diagram, T, dt, method, engine, record, points, seed)
+    settings = _checked(diagram, T, (dt, method, rtol, atol), engine, record, points, seed)
     with Simulation._of(_reviewed(Context(diagram, settings))) as run:
         _require_pace(run._context, None)
         run._advance(T, None, None, progress)
@@ -430,6 +449,7 @@ def simulate(
 
 def _reviewed(context: Context) -> Context:
     diagram = context.diagram
+    warn_after_actuator(context.schedule)
     if diagram._replaced and diagram._review:
         diagram._review(diagram)
     return context
@@ -449,18 +469,28 @@ def _require_diagram(diagram: Any) -> None:
 
 
 def _checked(
-    diagram: Any, T: Any, dt: Any, method: Any, engine: Any, record: Any, points: Any, seed: Any
+    diagram: Any, T: Any, steps: tuple[Any, ...], engine: Any, record: Any, points: Any, seed: Any
 ) -> Settings:
     _require_diagram(diagram)
-    for name, value, known in (("method", method, tuple(STAGES)), ("engine", engine, ENGINES)):
+    dt, method, rtol, atol = steps
+    for name, value, known in (("method", method, (*STAGES, AUTO)), ("engine", engine, ENGINES)):
         if value not in known:
             raise DiagramError(f"there is no {name} {value!r}: {choices(value, known)}")
+    if (rtol is not None or atol is not None) and (dt is not None or method != AUTO):
+        raise DiagramError(
+            "rtol and atol choose the steps and the method: leave out either them, or dt and method"
+        )
+    if rtol is not None and not RTOLS[0] <= positive_number("rtol", rtol) <= RTOLS[1]:
+        raise DiagramError(f"rtol is {rtol:g}: give a value from {RTOLS[0]:g} to {RTOLS[1]:g}")
     T = None if T is None else positive_number("T", T)
     return Settings(
         T=T,
         horizon=T or FIRST_HORIZON,
         dt=None if dt is None else positive_number("dt", dt),
         method=method,
+        rtol=None if rtol is None else float(rtol),
+        atol=None if atol is None else positive_number("atol", atol, zero=True),
+        strict=dt is None and method != AUTO,
         engine=engine,
         seed=count("seed", seed),
         record=record if record is None else [record] if isinstance(record, str) else list(record),

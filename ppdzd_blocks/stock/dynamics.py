@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,12 @@ class Hold(_Stateful):
             state[i] = u[i]
 
 
+@kernel
+def _within_limits(state: Array, low: Array, high: Array, y: Array) -> None:
+    for i in range(y.size):
+        y[i] = min(max(state[i], low[i]), high[i])
+
+
 class Integrator(_Stateful):
     """A step that would cross a limit ends on it."""
 
@@ -54,6 +61,10 @@ class Integrator(_Stateful):
         if np.any((arrays["state"] < arrays["low"]) | (arrays["state"] > arrays["high"])):
             raise DiagramError(f"x0 is {show(self._start)}: give a start between min and max")
         return arrays
+
+    def _vary_steps(self) -> None:
+        if self._original.min is not None or self._original.max is not None:
+            self.evaluate = _within_limits  # the stages of those methods can pass a limit
 
     @staticmethod
     @kernel
@@ -103,7 +114,12 @@ class StateSpace(StockForm):
         names = "ABC" if block.D is None else "ABCD"
         matrices = {name: vector(name, np.ravel(getattr(block, name))) for name in names}
         start = vector("x0", block.getstate0()) if block.nstates else np.zeros(0)
-        return {**matrices, "state": fit("x0", start, block.A.shape[0])}
+        arrays = {**matrices, "state": fit("x0", start, block.A.shape[0])}
+        arrays["units"] = units = np.ones(len(block.A))
+        if hasattr(block, "den") and units.size:
+            A, B, C, units[:] = balanced(block.A, block.B, block.C)
+            arrays |= {"A": A, "B": B, "C": C, "state": arrays["state"] / units}
+        return arrays
 
     def timing(self, run: Setup) -> Timing:
         return linear_timing(self._original.A)
@@ -113,6 +129,22 @@ class StateSpace(StockForm):
     def derivative(joined: Array, state: Array, A: Array, B: Array, d_state: Array) -> None:
         for i in range(state.size):
             d_state[i] = _product(A, state, i) + _product(B, joined, i)
+
+
+def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array]:
+    """A, B and C for states that are each about as large as the input, and the states' units.
+
+    The units are powers of two, so the outputs keep their bits.
+    """
+    from scipy.linalg import matrix_balance
+
+    even, (units, _) = matrix_balance(A, permute=False, separate=True)
+    poles = np.abs(np.linalg.eigvals(even))
+    shifted = (0.25 + 1j) * poles[poles > 0, None, None] * np.eye(len(A)) - even
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        peaks = np.abs(np.linalg.solve(shifted, (B / units[:, None])[None])).max((0, 2), initial=0)
+        units = units * np.where((peaks > 0) & (peaks < np.inf), 2 ** np.round(np.log2(peaks)), 1)
+    return A * units / units[:, None], B / units[:, None], C * units, units
 
 
 def linear_timing(A: Array) -> Timing:

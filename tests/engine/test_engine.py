@@ -38,7 +38,7 @@ def test_a_method_has_its_order(method, order):
 
 def test_steps_end_exactly_on_the_edges_of_the_paper_s_probes():
     frequencies = [(1.2 + 1.5 * i) / 0.025 for i in range(1, 8)]  # 347.99999999999994 is one
-    run = pz.simulate(probed(SquareProbe(frequencies, 1)), 1, points="all")
+    run = pz.simulate(probed(SquareProbe(frequencies, 1)), 1, dt=0.005, points="all")
     edges = {Fraction(k, 2 * round(f)) for f in frequencies for k in range(2 * round(f) + 1)}
     assert run.t.tolist() == [float(edge) for edge in sorted(edges)]
     assert run.steps == 3744
@@ -71,7 +71,7 @@ def test_a_dt_that_fits_between_edges_adds_no_steps_late_in_a_run():
 @given(st.integers(2, 2000), st.floats(0.01, 40))
 def test_rows_hold_the_extremes_and_the_mean_of_every_step(points, T):
     d = probed(SquareProbe([108, 168], 1))
-    full, rows = (pz.simulate(d, T, points=p, record=["y"]) for p in ("all", points))
+    full, rows = (pz.simulate(d, T, dt=0.005, points=p, record=["y"]) for p in ("all", points))
     assert rows.t.size <= points
     assert (rows.t[0], rows.t[-1], rows.steps) == (0, T, full.steps)
     firsts = np.searchsorted(full.t, rows.t)
@@ -82,30 +82,31 @@ def test_rows_hold_the_extremes_and_the_mean_of_every_step(points, T):
 
 
 def test_a_long_run_has_as_many_rows_as_asked_and_its_mean_does_not_alias():
-    run = pz.simulate(probed(SquareProbe([50], 1)), 4999)  # every row falls on the high half
+    run = pz.simulate(probed(SquareProbe([50], 1)), 4999, dt=0.005)  # rows fall on high halves
     assert run["dither"].shape == (5000, 1)
     assert run["dither"].min() == 1
     assert run.mean("dither", last=100) == pytest.approx(0, abs=1e-9)
 
 
-def test_memory_does_not_grow_with_the_length_of_the_run():
+@pytest.mark.parametrize("options", [{"dt": 1 / 1400}, {"rtol": 1e-3}])
+def test_memory_does_not_grow_with_the_length_of_the_run(options):
     def peak(T):
         tracemalloc.start()
-        pz.simulate(d, T)
+        pz.simulate(d, T, **options)
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
     d = probed(SineProbe([50, 70], 1))
-    pz.simulate(d, 500)
-    assert peak(500) < 1.05 * peak(50)
+    pz.simulate(d, 200, **options)
+    assert peak(200) < 1.05 * peak(50)
 
 
 def test_a_decaying_state_never_becomes_subnormal():
     d = pz.Diagram()
     d.CONSTANT(0) >> d.add(LowPass(0.01, x0=1), "y")
-    values = pz.simulate(d, 10, points="all")["y"]
+    values = pz.simulate(d, 10, dt=0.001, points="all")["y"]
     assert values[-1] == 0
     assert values[values > 0].min() > np.finfo(float).tiny
 

@@ -72,7 +72,7 @@ pz.simulate(d, 1)
 for _ in range(5):
     threading.Timer(0.4, os.kill, (os.getpid(), {int(signal.SIGINT)})).start()
     try:
-        pz.simulate(d, 5e9)
+        pz.simulate(d, 5e9, dt=0.1)
     except pz.Interrupted as stop:
         run = stop.partial
         assert 10 < run.t.size <= 5000 and abs(run["y"][-1, 0] - run.t[-1] + 1) < 0.01

@@ -18,6 +18,7 @@ Ints = NDArray[np.int64]
 inline = register_jitable(error_model="numpy", forceinline=True)
 
 SAME_TIME = 1e-12  # two times closer than this, relatively, are one
+TINY = 1e-200  # states below this become zero, since subnormal arithmetic is slow
 
 # Why `advance` returned.
 PAUSED, HALTED, ROWS_FULL, HISTORY_FULL, FAILED = range(5)
@@ -108,6 +109,21 @@ def _sample(base: int, table: Ints, plan: Ints, clocks: Array, cursor: Ints) -> 
 
 
 @inline
+def evaluate(
+    base: int, table: Ints, plan: Ints, clocks: Array, ready: int, first: bool, cursor: Ints
+) -> bool:
+    """Make a stage's calls, from the row `ready`. In a `first` stage bdsim's clocks sample."""
+    due = False
+    for c in range(clocks.shape[0]):
+        due |= clocks[c, DUE] != 0
+    return (
+        _walk(base, table, ready, plan[EARLY], cursor)
+        and (not (due and first) or _sample(base, table, plan, clocks, cursor))
+        and _walk(base, table, plan[REFRESH], plan[LATE], cursor)
+    )
+
+
+@inline
 def _tick(base: int, table: Ints, clocks: Array, now: float, cursor: Ints) -> bool:
     """Update the blocks of our clocks that tick now, and mark bdsim's as due."""
     for c in range(clocks.shape[0]):
@@ -130,11 +146,11 @@ def _above_zero(buffer: Array, watched: Ints) -> bool:
 
 @inline
 def _any_full(buffer: Array, rings: Ints) -> bool:
-    """Whether a delay has no row for another step. `rings` has its indices' place, and its rows."""
+    """Whether a delay lacks rows for two more steps. `rings` has each `kept` and its rows."""
     found = False
     for i in range(rings.shape[0]):
         oldest, newest = buffer[rings[i, 0]], buffer[rings[i, 0] + 1]
-        found |= newest >= 0 and (newest + 1) % rings[i, 1] == oldest
+        found |= newest >= 0 and (newest - oldest) % rings[i, 1] + 3 > rings[i, 1]
     return found
 
 
@@ -163,7 +179,7 @@ def advance(
     `before` then holds the `volatile` entries of the buffer as they were before that evaluation.
     """
     base = buffer.ctypes.data
-    early, refresh, late, commit = plan[EARLY], plan[REFRESH], plan[LATE], plan[COMMIT]
+    late, commit = plan[LATE], plan[COMMIT]
     stages, end, scale = plan[STAGES], marks[END], marks[SCALE]
 
     for k in range(np.uint64(cursor[NEXT]), np.uint64(stop)):
@@ -181,20 +197,13 @@ def advance(
             for i in range(volatile.size):
                 before[i] = buffer[volatile[i]]
         buffer[DT], buffer[T_MID] = dt, t + 0.5 * dt
-        due = False
-        for c in range(clocks.shape[0]):
-            due |= clocks[c, DUE] != 0
 
         for stage in range(stages):
             buffer[NOW] = t if stage == 0 else after if stage == 1 else t + 0.5 * dt
             buffer[STAGE] = stage
-            if stage or ready != ALL:
-                if not _walk(base, table, 0 if stage else ready, early, cursor):
-                    return FAILED
-                if due and stage == 0 and not _sample(base, table, plan, clocks, cursor):
-                    return FAILED
-                if not _walk(base, table, refresh, late, cursor):
-                    return FAILED
+            row = 0 if stage else ready
+            if row != ALL and not evaluate(base, table, plan, clocks, row, stage == 0, cursor):
+                return FAILED
             if stage == 0 and may_halt and (t >= end or _above_zero(buffer, watched)):
                 cursor[READY] = ALL
                 return HALTED

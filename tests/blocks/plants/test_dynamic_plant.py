@@ -85,9 +85,9 @@ def test_a_forced_pendulum_follows_scipy(wrap):
     assert run["f"][:, 0] == pytest.approx(exact.y[0] + 0.5 * run.t, abs=1e-5)
 
 
-def test_the_time_constant_sets_the_step_and_bounds_dt():
+def test_the_time_constant_sets_a_fixed_step_and_bounds_dt():
     diagram = driven(single(lambda state, x: (x - state) / 3, time_constant=3), [1])
-    run = pz.simulate(diagram, T=15)
+    run = pz.simulate(diagram, T=15, method="ssprk3")
     assert run.steps == 100
     assert run["y"][:, 0] == pytest.approx(1 - np.exp(-run.t / 3), abs=0.01)
     with pytest.raises(pz.DiagramError, match=r"too long for plant.*time_constant = 3"):
@@ -98,7 +98,7 @@ def test_the_time_constant_sets_the_step_and_bounds_dt():
 def test_steps_that_overshoot_fail_even_when_they_are_stable(unit):
     plant = single(lambda state, x: (unit * x - state) / 0.6)
     with pytest.raises(pz.SimulationError, match=r"overshoots at every step of 1 s.*time_constant"):
-        pz.simulate(driven(plant, [1]), T=10_000)
+        pz.simulate(driven(plant, [1]), T=10_000, dt=1)
 
 
 def test_a_reversing_probe_is_not_taken_for_overshoot():

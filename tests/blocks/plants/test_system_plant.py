@@ -178,7 +178,7 @@ def test_the_users_system_is_copied_and_never_called_by_a_check(ct, tmp_path):
 def test_a_nonlinear_systems_mistakes_are_named(ct):
     def run(update):
         system = ct.nlsys(update, None, states=2, inputs=1, outputs=2)
-        pz.simulate(driven(SystemPlant(system, first, 0)), T=10_000)
+        pz.simulate(driven(SystemPlant(system, first, 0)), T=10_000, dt=1)
 
     with pytest.raises(pz.SimulationError, match=r"update function returned.*return 2 real"):
         run(lambda t, s, u, p: 1.0)
