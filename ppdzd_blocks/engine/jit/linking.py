@@ -20,7 +20,7 @@ from llvmlite import binding as llvm
 
 from ppdzd_blocks.support import machine_code
 
-PAUSE_SECONDS = 0.2  # LLVM does one thing at a time, so optimising waits until a run has started
+PAUSE_SECONDS = 0.3  # LLVM does one thing at a time, so optimising waits until a run has started
 _LOCK = threading.RLock()
 _WAITING: deque[tuple[str, str]] = deque()
 _state: dict[str, Any] = {"thread": None, "asked": 0.0, "exiting": False}
@@ -46,6 +46,8 @@ _LINKED: dict[str, Linked] = {}
 
 def link(digest: str, translate: Callable[[], Source], *, quick: bool) -> Linked:
     """The function with this digest, from the disk cache or else from `translate()`."""
+    if digest in _LINKED and (_state["thread"] or not _WAITING):
+        return _LINKED[digest]
     _state["asked"] = time.monotonic()
     with _LOCK:
         if digest not in _LINKED:
@@ -64,7 +66,7 @@ def link(digest: str, translate: Callable[[], Source], *, quick: bool) -> Linked
         if _WAITING and not _state["thread"]:
             _state["thread"] = threading.Thread(target=_work, name="ppdzd optimiser", daemon=True)
             _state["thread"].start()
-    _state["asked"] = time.monotonic()
+        _state["asked"] = time.monotonic()
     return _LINKED[digest]
 
 
@@ -79,14 +81,11 @@ def optimise_all() -> None:
 
 
 def _work() -> None:
-    started = time.monotonic()
     while True:
-        time.sleep(0.001)  # lets a waiting thread take the lock
-        if time.monotonic() - _state["asked"] < PAUSE_SECONDS > (time.monotonic() - started) / 10:
-            time.sleep(PAUSE_SECONDS / 4)
-            continue
+        time.sleep(max(_state["asked"] + PAUSE_SECONDS - time.monotonic(), 0.001))
         with _LOCK:
-            if _state["exiting"] or not _optimise_one():
+            quiet = time.monotonic() >= _state["asked"] + PAUSE_SECONDS
+            if _state["exiting"] or (quiet and not _optimise_one()):
                 _state["thread"] = None
                 return
 
