@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 import peers
 import scaling
+import starting
+import sweep_memory
 import voltage_loop
 from matplotlib.figure import Figure
 from timing import best_of, table
@@ -110,7 +112,10 @@ SECTIONS = {
     "plain": plain_plant,
     "voltage": voltage_loop.measure,
     "start": start_up,
+    "cold": starting.cold,
+    "release": starting.against_release,
     "sweeps": scaling.sweeps,
+    "memory": sweep_memory.measure,
 }
 
 if __name__ == "__main__":

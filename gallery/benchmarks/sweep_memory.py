@@ -27,6 +27,7 @@ def own_peak():
 def peak(cases, where):
     """In MB, over this process and the workers. A result is 500 rows of 40 channels: 0.6 MB."""
     import ppdzd_blocks as pz
+    from ppdzd_blocks.engine.jit.linking import optimise_all
 
     with ExitStack() as stack:
         client = None
@@ -48,10 +49,14 @@ def peak(cases, where):
             progress=False,
         )
         assert all(0.9 < end < 1 for end in ends)
+        optimise_all()
         return own_peak() + (sum(client.run(own_peak).values()) if client else 0)
 
 
 def measure():
+    subprocess.run(
+        [sys.executable, __file__, "2", "Threads"], capture_output=True
+    )  # fills the cache
     rows = []
     for where in ("Threads", "Dask"):
         few, many = (

@@ -8,8 +8,11 @@ def best_of(jobs, rounds=7):
 
     Each is called once to warm up. Then they take turns, so that a busy spell hits them all.
     """
+    from ppdzd_blocks.engine.jit.linking import optimise_all
+
     times = {name: [] for name in jobs}
     for _ in range(rounds + 1):
+        optimise_all()  # or a thread would be doing it during the next round
         for name, (function, units) in jobs.items():
             start = time.perf_counter()
             function()

@@ -1,6 +1,6 @@
-"""The disk cache of machine code, in the place of numba's.
+"""The disk cache of machine code, translated or from numba.
 
-numba's has no checksum, so a damaged file crashes every process that loads it. It also misses a
+numba's own has no checksum, so a damaged file crashes every process that loads it. It also misses a
 change in a function called from another file. Here a file is named by a digest of all the source
 that went into it, and starts with a digest of its content.
 """

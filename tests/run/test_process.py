@@ -85,7 +85,7 @@ def test_two_processes_fill_one_cache_at_once_and_a_third_compiles_nothing(tmp_p
     code = f"""
 from unittest import mock
 from ppdzd_blocks.engine.jit import translation
-with mock.patch.object(translation, "_definition", wraps=translation._definition) as reading:
+with mock.patch.object(translation, "definition", wraps=translation.definition) as reading:
 {textwrap.indent(SMALL, "    ")}
     print(pz.simulate(d, 1)["y"][-1, 0], reading.called)
 """

@@ -63,17 +63,6 @@ def compile_entry(body: list[str], kernels: Mapping[str, Kernel], *, quick: bool
     return _BY_NUMBA.setdefault(digest, entry) if digest else entry
 
 
-def c_function(function: Kernel, signature: Any, digest: str | None) -> Any:
-    """`numba.cfunc`, cached on disk under the digest of its source if there is one."""
-    compiled = CFunc(
-        function, (signature.args, signature.return_type), {}, {"error_model": "numpy"}
-    )
-    if digest:
-        compiled._cache = DiskCache(digest)
-    compiled.compile()
-    return compiled
-
-
 def sheltered(work: Callable[[], T]) -> T:
     """Do work that compiles, in a thread of its own.
 
@@ -109,8 +98,7 @@ def _translated(source: str, kernels: Mapping[str, Kernel]) -> Source:
     symbol, kind = module.function(function, (ArrayOf(REAL, 0), ArrayOf(INT, 0)))
     if kind != INT:
         raise Untranslatable("it returns no status")
-    body = f"""%returned = call {{i64}} {symbol}(ptr %b, ptr %a)
-        %wide = extractvalue {{i64}} %returned, 0
+    body = f"""%wide = call i64 {symbol}(ptr %b, ptr %a)
         %status = trunc i64 %wide to i32
         ret i32 %status"""
     return Source(str(module), "i32", "ptr %b, ptr %a", body)
@@ -119,6 +107,10 @@ def _translated(source: str, kernels: Mapping[str, Kernel]) -> Source:
 def _by_numba(source: str, kernels: Mapping[str, Kernel], digest: str | None) -> Any:
     module = _module(f"ppdzd_{digest or uuid.uuid4().hex}", source, kernels)
     module.inlined = loop.inline(module.body)
+    signature = native.SIGNATURE.args, native.SIGNATURE.return_type
+    entry = CFunc(module.entry, signature, {}, {"error_model": "numpy"})
     if digest:
         sys.modules[module.__name__] = module  # numba finds a cached function's globals by name
-    return c_function(module.entry, native.SIGNATURE, digest)
+        entry._cache = DiskCache(digest)
+    entry.compile()
+    return entry

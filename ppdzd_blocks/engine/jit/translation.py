@@ -12,9 +12,9 @@ import itertools
 import types
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
+from ppdzd_blocks.engine.jit.definitions import definition
 from ppdzd_blocks.engine.jit.values import (
     BOOL,
     INT,
@@ -94,12 +94,16 @@ class Body(Instructions):
         given = [Value(kind, tuple(f"%{self.new()}" for _ in registers(kind))) for kind in kinds]
         for name, value in zip(code.co_varnames[: code.co_argcount], given, strict=True):
             self.set(name, value)
-        self.run([*_definition(self._function).body, ast.Return(None)])
+        self.run([*definition(self._function).body, ast.Return(None)])
         self.place(self._end)
         value = self.get("return")
-        self.returns, whole, result = value.kind, _struct(value.kind), "zeroinitializer"
-        for i, (kind, part) in enumerate(zip(registers(value.kind), value.parts, strict=True)):
-            (result,) = self.emit(None, f"insertvalue {whole} {result}, {kind} {part}, {i}").parts
+        self.returns, whole = value.kind, _returned(value.kind)
+        result = "".join(value.parts) if len(value.parts) < 2 else "zeroinitializer"
+        if len(value.parts) > 1:
+            for i, (kind, part) in enumerate(zip(registers(value.kind), value.parts, strict=True)):
+                (result,) = self.emit(
+                    None, f"insertvalue {whole} {result}, {kind} {part}, {i}"
+                ).parts
         lines = [f"define internal {whole} {symbol}({typed(*given)}) nounwind {self._inlining} {{"]
         for (_, kind), slots in self._slots.items():
             for slot, register in zip(slots, registers(kind), strict=True):
@@ -381,13 +385,16 @@ class Body(Instructions):
         if missing := function.__code__.co_argcount - len(values):
             values = [*values, *map(constant, (function.__defaults__ or ())[-missing:])]
         symbol, kind = self._module.function(function, tuple(value.kind for value in values))
-        whole = _struct(kind)
-        (result,) = self.emit(None, f"call {whole} {symbol}({typed(*values)})").parts
-        parts = range(len(registers(kind)))
-        return Value(
-            kind,
-            tuple(self.emit(None, f"extractvalue {whole} {result}, {i}").parts[0] for i in parts),
-        )
+        whole, count = _returned(kind), len(registers(kind))
+        text = f"call {whole} {symbol}({typed(*values)})"
+        if not count:
+            self.lines.append(text)
+            return Value(kind)
+        result = self.emit(kind, text)
+        if count > 1:
+            taken = [f"extractvalue {whole} {result.parts[0]}, {i}" for i in range(count)]
+            result = Value(kind, tuple(self.emit(None, each).parts[0] for each in taken))
+        return result
 
     def _primitive(self, function: Any, values: list[Value]) -> Value | None:
         """The engine's own operations, which numba has as intrinsics of these names."""
@@ -406,8 +413,10 @@ class Body(Instructions):
         return None
 
 
-def _struct(kind: Any) -> str:
-    return f"{{{', '.join(registers(kind))}}}"
+def _returned(kind: Any) -> str:
+    """A structure only where it must be one, since LLVM's fast path does not handle them."""
+    listed = ", ".join(registers(kind))
+    return f"{{{listed}}}" if "," in listed else listed or "void"
 
 
 def _merged(paths: list[Kinds]) -> Kinds:
@@ -417,28 +426,3 @@ def _merged(paths: list[Kinds]) -> Kinds:
             if merged.setdefault(name, kind) != kind:
                 merged[name] = common(merged[name], kind)
     return merged
-
-
-def _definition(function: Any) -> ast.FunctionDef:
-    code = function.__code__
-    source = getattr(function, "source", None) or _source(code.co_filename)
-    found = _definitions(source).get((code.co_name, code.co_firstlineno))
-    if found is None:
-        raise Untranslatable(f"the source of {code.co_name} is not at hand")
-    return found
-
-
-@functools.cache
-def _source(filename: str) -> str:
-    return Path(filename).read_text("utf-8")
-
-
-@functools.lru_cache(maxsize=256)
-def _definitions(source: str) -> dict[tuple[str, int], ast.FunctionDef]:
-    """The functions in some source, by their name and first line."""
-    found, pending = {}, [*ast.parse(source).body]
-    for node in pending:
-        if isinstance(node, ast.FunctionDef):
-            found[node.name, min(n.lineno for n in (node, *node.decorator_list))] = node
-        pending += [*getattr(node, "body", ()), *getattr(node, "orelse", ())]
-    return found
