@@ -5,9 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import os
-import re
 import secrets
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,24 +13,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.sets.hard_set import HardSet
-from ppdzd_blocks.diagrams.controller import checkpoint, standard
+from ppdzd_blocks.diagrams.controller import changes, checkpoint, standard
+from ppdzd_blocks.diagrams.controller.history import History
 from ppdzd_blocks.diagrams.controller.measurements import all_usable, numbers
 from ppdzd_blocks.diagrams.controller.ports import Ports
+from ppdzd_blocks.diagrams.controller.signals import Signals
+from ppdzd_blocks.diagrams.controller.standby import EVERY, inside
+from ppdzd_blocks.diagrams.controller.stepping import Stepping
+from ppdzd_blocks.diagrams.diagnosis.verdict import Diagnosis, diagnose
 from ppdzd_blocks.diagrams.loops.gains import Gains
-from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.subsystem import Subsystem
-from ppdzd_blocks.model.timing import snap
-from ppdzd_blocks.run import periodic, structure
-from ppdzd_blocks.run.context import Context, Settings
-from ppdzd_blocks.run.periodic import LARGEST_MEASUREMENT, MISSING
+from ppdzd_blocks.results.result import Result
+from ppdzd_blocks.run import structure
+from ppdzd_blocks.run.periodic import LARGEST_MEASUREMENT
 from ppdzd_blocks.support.checks import Array, count, positive_number, vector
-from ppdzd_blocks.support.errors import DiagramError
+from ppdzd_blocks.support.errors import DiagramError, SimulationError
 
 __all__ = ["Controller"]
 
 
-class Controller:
+class Controller(Stepping):
     """The `self_tuning` loop, or with `gains` the `centralized` one, a measurement at a time.
 
         u = controller.ask()
@@ -50,6 +51,7 @@ class Controller:
         gains: A `Gains`, to run the paper's loop with a `CodeProbe` and no tuning of its own.
         scale, max_move, resolution, settle: As in `self_tuning`, and not with `gains`.
         delay, maximize, limits: As in `self_tuning`.
+        fallback: An input to go to while a sensor is frozen or the readings stay missing.
     """
 
     def __init__(
@@ -68,24 +70,36 @@ class Controller:
         settle: float = 0.0,
         maximize: bool = False,
         limits: tuple[ArrayLike, ArrayLike] | None = None,
+        fallback: ArrayLike | None = None,
     ) -> None:
         given = {"x0": x0, "amplitude": amplitude, "period": period, "scale": scale}
         given |= {"max_move": max_move, "resolution": resolution, "delay": delay, "settle": settle}
         given |= {"maximize": maximize, "limits": limits}
         loop, options = standard.open_loop(hard_set, m, gains, given)
         self._start(loop, options["period"], 0, standard.TOLD)
+        self._adopt(hard_set, gains, options)
+        self._standby.fallback = inside("fallback", fallback, self._history)
+
+    def _adopt(self, hard_set: HardSet, gains: Gains | None, options: dict[str, Any]) -> None:
+        """Take note of what the self-tuning or fixed-gain loop is made from, and of its parts."""
         self._hard_set, self._options, self._gains = hard_set, options, gains
+        self._standby.max_move = np.inf if options["max_move"] is None else options["max_move"]
         self._lambda = self._context.array(*(("lambda", "state") if gains else ("dual", "lam")))
         if gains:
             self._spoiled = [self._context.array(b, "spoiled") for b in standard.GUARDS.values()]
-            self._fresh = self._context.snapshot()
+            self._fresh = self._fresh or self._context.snapshot()
         else:
             self._misses = self._context.array("watchdog", "misses")
             self._patience = self._context.array("watchdog", "patience")[0]
 
     @classmethod
     def of(
-        cls, diagram: Diagram | Subsystem, *, period: float | None = None, seed: int | None = None
+        cls,
+        diagram: Diagram | Subsystem,
+        *,
+        period: float | None = None,
+        seed: int | None = None,
+        fallback: ArrayLike | None = None,
     ) -> Controller:
         """A controller that steps its own copy of a diagram or subsystem, such as an `Optimizer`.
 
@@ -96,8 +110,9 @@ class Controller:
             period: Seconds between measurements. By default, from the diagram's clocks and edges.
             seed: Fixes all that is random. By default it is new, so that two controllers on one
                 plant never probe alike. A checkpoint keeps it.
+            fallback: As for `Controller`. An `Optimizer` takes its own.
         """
-        diagram = diagram.diagram() if isinstance(diagram, Subsystem) else diagram
+        diagram = changes.alone(diagram) if isinstance(diagram, Subsystem) else diagram
         if not isinstance(diagram, Diagram):
             raise DiagramError(
                 f"cannot step {diagram!r}: give a Diagram with the inputs f and g and the output "
@@ -107,35 +122,14 @@ class Controller:
         seed = secrets.randbits(53) if seed is None else count("seed", seed)
         controller = cls.__new__(cls)
         controller._start(copy.copy(diagram), period, seed, ("f", "g"))
+        controller._standby.fallback = inside("fallback", fallback, controller._history)
         return controller
-
-    def _start(
-        self, diagram: Diagram, period: float | None, seed: int, told: tuple[str, str]
-    ) -> None:
-        settings = Settings(seed=seed, record=[], ahead=[])
-        schedule = Context.schedule_of(diagram, settings)
-        ahead = periodic.early_outputs(schedule, told)
-        period = period or periodic.own_period(schedule)
-        try:
-            context = Context(diagram, dataclasses.replace(settings, dt=period, ahead=ahead))
-        except DiagramError as error:  # the engine's step is this period
-            text = re.sub(r"\bdt\b", "period", str(error).replace(", or leave dt out", ""))
-            raise DiagramError(text) from None
-        periodic.require_aligned(schedule, period)
-        weakref.finalize(self, context.teardown)
-        sheltered(context.warm_up)
-        self._context, self._machine, self._ports = context, context.machine, Ports(context, told)
-        self._period, self._times = snap(period).as_integer_ratio(), np.zeros(2)
-        self._lambda = self._ports.outputs.get("lam")
-        self._options: dict[str, Any] = {}  # empty for a controller from `of`
-        self._misses, self._patience, self._spoiled = np.zeros(1), np.inf, []
-        self._ready = self._asked = False
-        self._measurements = self._skipped = 0
 
     @property
     def x(self) -> Array:
         """The set point: the best input known, without the probe."""
-        return self._output("x", self._ports.outputs.get("x")).copy()
+        aside = self._standby.position
+        return (self._output("x", self._ports.outputs.get("x")) if aside is None else aside).copy()
 
     @property
     def multipliers(self) -> Array:
@@ -152,6 +146,71 @@ class Controller:
         """How many measurements were missing or not finite."""
         return self._skipped
 
+    @property
+    def health(self) -> Diagnosis:
+        """The verdict on the recent past: `diagnose` of `history()`."""
+        return diagnose(self.history())
+
+    def history(self) -> Result:
+        """What was asked and told, in bounded room: a row for each of the first and the latest
+        measurements, and the extremes and means of those between. Time counts periods.
+        """
+        return self._history.result(self._context.grid.dt, self._standby.findings(self._history))
+
+    def hold(self) -> None:
+        """Stop probing: from now `ask` gives x, and what is told is only kept in the history."""
+        self._standby.held = True
+        if self._standby.position is None:
+            self._standby.move(self._resting_point())
+
+    def resume(self) -> None:
+        """Go on after `hold`, with all that was learnt."""
+        self._standby.held = False
+        if self._standby.position is not None:
+            self._move_aside()
+
+    def set(self, path: str = "", /, **options: Any) -> None:
+        """Change options such as `limits`, `amplitude` or `fallback`, and keep what was learnt.
+
+        Args:
+            path: For a diagram of your own, the block whose arguments these are.
+
+        Raises:
+            DiagramError: An option is wrong, or cannot change. The controller is as it was.
+        """
+        old, rest, standby = self._context, dict(options), self._standby
+        served = not path and (self._options or not self._ports.takes_missing)
+        fallback = rest.pop("fallback", standby.fallback) if served else standby.fallback
+        made: Any = None
+        try:
+            changes.require_changeable(() if path else rest)
+            if self._options and not path:
+                now = {"m": self._ports.g.size, "hard_set": self._hard_set, "gains": self._gains}
+                new, *made = changes.of_standard(
+                    old, self._resting_point(), now | self._options, rest
+                )
+            elif self._options:
+                raise DiagramError("give the options alone, with no block's name")
+            else:
+                new, described = changes.of_diagram(old, path, rest) if rest else (old, [])
+            inputs, ports = self._ports.snapshot(), Ports(new, self._told)
+            ports.restore(inputs)
+            signals = Signals(new, ports, self._told)
+            fallback = inside("fallback", fallback, History(signals))
+        except (DiagramError, SimulationError) as error:
+            raise DiagramError(f"cannot set {', '.join(options)}: {error}") from error
+        if self._asked and self._sent is None:
+            self._sent = self._output("x_hat", self._ports.x_hat).copy()
+        self._use(new, ports)
+        self._history.signals, self._history.judged_from = signals, self._history.count
+        standby.fallback = fallback
+        if standby.position is not None and signals.hard_set:
+            standby.position = signals.hard_set.nearest(standby.position)
+        if made:
+            self._adopt(*made)
+        else:
+            self._changes += described
+
     def ask(self, **inputs: ArrayLike | None) -> Array:
         """The next input to apply. It stays the same until `tell`, or until `inputs` change.
 
@@ -163,8 +222,10 @@ class Controller:
             self._ready = False
         if not self._ready:
             self._look_ahead()
-        self._asked = True
-        return self._ports.x_hat.copy()
+        self._asked, self._sent = True, self._standby.position
+        if self._sent is None:
+            return self._ports.x_hat.copy()
+        return self._ports.narrowed(self._sent)
 
     def tell(
         self, f: float | None = None, g: ArrayLike | None = None, **inputs: ArrayLike | None
@@ -203,62 +264,22 @@ class Controller:
             self._look_ahead()
         if others:
             ports.write(others)
-        self._misses[0] = 0.0 if usable else self._misses[0] + 1
-        if usable:
+        standby, history = self._standby, self._history
+        standby.misses = 0 if usable else standby.misses + 1
+        if usable and not (others or standby.frozen) and self._sent is None:
             ports.f[0], ports.g[:] = cost, values
-        elif ports.takes_missing:
-            ports.f[0] = cost if has_cost else MISSING
-            ports.g[:] = np.where(np.abs(values) < LARGEST_MEASUREMENT, values, MISSING)
-        elif "valid" in ports.values:
-            ports.write({"valid": np.zeros(1)})
-        elif ports.loss_flags:
-            for flag in ports.loss_flags:
-                flag[0] = 1.0
-            self._look_ahead()
-        elif self._misses[0] >= self._patience:  # the loop gives this input up
-            self._context.array("probe", "lost")[0] = 1.0
-            self._look_ahead()
+            history.add(self._buffer)
         else:
-            self._skip()
-            self._ready = not others
-            return
-        self._machine.advance(self._times, 1)
-        self._ready = self._asked = False
-        for spoiled in self._spoiled:
-            if spoiled[0]:  # one of the first readings was wild, so all that followed is wrong
-                self._context.restore(self._fresh)
-                self._context.resume(0, 0.0, 0, None)
-        if usable and not (others and "valid" in others and not others["valid"].any()):
-            self._measurements += 1
-            for value in ports.fleeting:
-                value[:] = np.nan
-        else:
-            self._skip()
-
-    def _skip(self) -> None:
-        self._skipped += 1
-        for value in self._ports.fleeting:
-            value[:] = np.nan
-
-    def _look_ahead(self) -> None:
-        """Evaluate the outputs for this period, which need no measurement."""
-        if self._ports.lacking:
-            self._ports.require({}, early=True)
-        steps, (top, bottom) = self._machine.steps, self._period
-        t, after = steps * top / bottom, (steps + 1) * top / bottom
-        self._times[0], self._times[1] = t, after
-        self._machine.look_ahead(t, after)
-        self._ready = True
-
-    def _output(self, name: str, array: Array | None) -> Array:
-        if array is None:
-            raise AttributeError(
-                f"the diagram has no output {name} that is known before the measurement: "
-                f"give it one with diagram.output({name!r}, ...)"
-            )
-        if not self._ready:
-            self._look_ahead()
-        return array
+            self._keep(cost, values, others)
+            if self._sent is not None:
+                self._asked = self._ready = False
+                self._skip(not usable)
+                return self._watch()
+            if standby.frozen and ports.takes_missing:  # the loop itself waits, or falls back
+                values, has_cost, usable = values * np.nan, False, False
+        self._step(cost, values, has_cost, usable, others)
+        if not history.count % EVERY or standby.misses or standby.position is not None:
+            self._watch()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that the controller knows to a file. A failed write leaves the old file."""
@@ -282,10 +303,12 @@ class Controller:
                 "period": context.settings.dt,
                 "seed": context.settings.seed,
                 "inputs": self._ports.snapshot(),
+                "changes": self._changes,
             }
         counts = {"measurements": self._measurements, "skipped": self._skipped}
         states = {"steps": self._machine.steps, "states": context.snapshot()}
-        return {**made, "asked": self._asked, **counts, **states}
+        care = {"history": self._history.snapshot(), "standby": self._standby.snapshot()}
+        return {**made, "asked": self._asked, "sent": self._sent, **counts, **states, **care}
 
     @classmethod
     def load(
@@ -307,7 +330,7 @@ class Controller:
             ValueError: The file is not a checkpoint, is damaged, or is from a later release.
         """
         saved = checkpoint.read(path)
-        diagram = diagram.diagram() if isinstance(diagram, Subsystem) else diagram
+        diagram = changes.alone(diagram) if isinstance(diagram, Subsystem) else diagram
         try:
             return cls._from(saved, hard_set, diagram)
         except (KeyError, TypeError, ValueError) as error:
@@ -319,9 +342,12 @@ class Controller:
         cls, saved: Mapping[str, Any], hard_set: HardSet | None, diagram: Diagram | None
     ) -> Controller:
         if "blocks" in saved:
+            done = saved.get("changes", [])
+            diagram = changes.repeated(diagram, done) if isinstance(diagram, Diagram) else diagram
             diagram = checkpoint.choose_diagram(saved, diagram, hard_set)
             controller = cls.of(diagram, period=saved["period"], seed=saved["seed"])
             controller._ports.restore(saved["inputs"])
+            controller._changes = list(done)
         elif diagram is not None:
             raise ValueError("it was not made by Controller.of: leave diagram out")
         else:
@@ -340,6 +366,10 @@ class Controller:
         controller._asked = bool(saved["asked"])
         controller._measurements = count("measurements", saved["measurements"])
         controller._skipped = count("skipped", saved["skipped"])
+        if "history" in saved:
+            controller._history.restore(saved["history"])
+            controller._standby.restore(saved["standby"], controller._history)
+            controller._sent = None if saved["sent"] is None else vector("sent", saved["sent"])
         return controller
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -78,6 +78,11 @@ class Ports:
                 call = f"ask({name}=...)" if early else f"tell(f, g, {name}=...)"
                 raise ValueError(f"the input {name} has no default: give it, as in {call}")
 
+    def narrowed(self, point: Array) -> Array:
+        """A copy of an input, within the bounds `lower` and `upper` if the diagram has those."""
+        raised = np.fmax(point, self.values.get("lower", np.nan))
+        return np.fmin(raised, self.values.get("upper", np.nan))
+
     def snapshot(self) -> dict[str, list[float | None]]:
         every = {**self.values, "f": self.f, "g": self.g}
         return {

@@ -6,13 +6,12 @@ import numpy as np
 
 from ppdzd_blocks.diagrams.diagnosis.motion import BINS, LATE, SIGNIFICANT, TENTH, Motion
 from ppdzd_blocks.diagrams.diagnosis.response import Response, typical
-from ppdzd_blocks.diagrams.loops.cautions import Finding, slowest_frequency
+from ppdzd_blocks.diagrams.loops.cautions import Finding as Finding
+from ppdzd_blocks.diagrams.loops.cautions import slowest_frequency
 from ppdzd_blocks.diagrams.loops.wiring import Part, Path, Wiring
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.results.selection import end_of
 from ppdzd_blocks.support.checks import Array
-
-__all__ = ["BINS", "LATE", "SIGNIFICANT", "TENTH", "Evidence", "Finding"]
 
 AT_REST, ROUNDING = 0.01, 1e-9  # of the distance that x has covered, and of x itself: no motion
 FADING, FADED = 3, 0.02  # a drift with so few changes to go is none, if this share of the dither
@@ -61,6 +60,8 @@ class Evidence:
         xi = self.role("xi", [path.filter.signal if path.filter else "" for path in paths])
         self.xi = xi if xi and xi.final.size == n else None
 
+        flags = self.port("valid")
+        self.valid = flags.trace.low.all(axis=1) if flags else np.ones(x.t.size, dtype=bool)
         given = np.concatenate([[], *(probe.numbers("amplitude") for probe in self.probes)])
         self.dither = np.broadcast_to(
             given if given.size == n else given.max(initial=0), (x.t.size, n)
@@ -82,10 +83,7 @@ class Evidence:
         self.tolerance = np.maximum(AT_REST * self.reach, ROUNDING * np.abs(x.final))
         self.frame = 1 / (min(map(slowest_frequency, self.probes), default=0) or np.inf)
         if self.tunes_itself:
-            period, delay, settle = (
-                self.probes[0].numbers(k)[0] for k in ("period", "delay", "settle")
-            )
-            self.frame = 2 * (n + 1) * (period + settle) + delay * period
+            self.frame = self.probes[0].frame(n)
 
     @cached_property
     def spans(self) -> list[tuple[Path, np.ndarray]]:
@@ -110,7 +108,7 @@ class Evidence:
         if not (self.probes and self.readings):
             return None
         inputs = self.inputs.names if self.inputs else []
-        response = Response(self.run, self.probes, inputs, self.x, self.readings)
+        response = Response(self.run, self.probes, inputs, self.x, self.readings, self.valid)
         return response if response.known else None
 
     @cached_property

@@ -31,7 +31,15 @@ class Response:
         slopes, errors: (stretch, input, measurement). What cannot be told has an infinite error.
     """
 
-    def __init__(self, run: Result, probes: list[Part], inputs: list[str], x: Motion, y: Motion):
+    def __init__(
+        self,
+        run: Result,
+        probes: list[Part],
+        inputs: list[str],
+        x: Motion,
+        y: Motion,
+        valid: np.ndarray,
+    ):
         probe, t = probes[0], run.t[:-1]
         self.period, self.declared = probe.numbers("period")[0], past.declared_lag(probe)
         waves = np.concatenate([part.numbers("frequencies") for part in probes])
@@ -42,7 +50,9 @@ class Response:
             count = min(MOST_LAGS, math.ceil(span / 4 / self._tick))
         self.lags, self._run, self._x, usable = self._tick * np.arange(count), run, x, t >= 0
         self._known = list(filter(None, map(past.periodic, probes[past.SOME])))
-        self._whole = run.t.size > run.steps - run.metadata.get("thinned", 0)
+        self._whole = run.t.size > run.steps
+        if "judged_from" in run.metadata:  # a history, in which the probe's own clock may stand
+            self._known, self._whole = [], True
         if len(self._known) < len(probes[past.SOME]):
             replay = None if self._whole else past.replayed(run, probe)
             self._known = [replay[0]] if replay else []
@@ -51,11 +61,11 @@ class Response:
             sent = np.hstack([run[name] for name in inputs]) - np.hstack([run[s] for s in x.names])
             if self._whole:  # the loop reads a measurement just before it changes the input
                 usable = np.diff(sent, axis=0).any(axis=1)[past.place(run.t, t - self.declared[0])]
-                usable &= t >= x.start
+                usable &= np.diff(run.t) < 1.5 * run.metadata["dt"]
             if self._whole or not self.declared.any():
                 self._known = [lambda t, lag: sent[past.place(run.t, t - lag[0]), past.SOME]]
             self.lags = self.lags if self._whole else self.lags[:1]
-        usable &= ~y.wild.any(axis=1)[past.place(y.t, t)]
+        usable &= (valid & ~y.wild.any(axis=1))[past.place(y.t, t)]
         rows = np.flatnonzero(usable & (t >= min(self.lags[-1], t[-1] / 4)))
         self.width = n = min(len(x.places), past.MOST_INPUTS)
         length = ROWS_EACH * n + SPARE_ROWS

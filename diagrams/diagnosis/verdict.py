@@ -1,6 +1,7 @@
 """Say whether a loop has settled, and if not, why and what to change."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, seconds
@@ -68,45 +69,47 @@ def diagnose(run: Result) -> Diagnosis:
     """
     if not isinstance(run, Result):
         raise TypeError(f"run is {type(run).__name__}: give the result of simulate(loop, T)")
-    stopped = []
+    known = [Finding(*f[:-1], tuple(f[-1])) for f in run.metadata.get("findings", [])]
     if not run.metadata.get("complete", True):
         problem = f"The run stopped at {end_of(run) if run.t.size else 0:.4g} s."
-        stopped = [Finding("incomplete", problem, "The error that ended it says why.")]
+        known.append(Finding("incomplete", problem, "The error that ended it says why."))
     if (rows := (run.t >= run.metadata.get("judged_from", 0)).sum()) < FEWEST_ROWS:
-        problem = f"The run has only {rows} of the {FEWEST_ROWS} rows that a verdict needs."
-        return _no_verdict(stopped, problem, "Run for longer, or keep more points.")
+        return _unwell([*known, _too_few(rows, FEWEST_ROWS, "rows")])
     seen = Evidence(run)
-    faults = [*filter(None, (actuator(seen), frozen_sensor(seen), bad_readings(seen)))]
-    if not faults and (enable := seen.port("enable")) and not enable.trace.values[-1].any():
-        return _no_verdict(stopped, "The loop is on hold, and does not probe.", "Resume it.")
-    if not faults and seen.tunes_itself and (frames := seen.span / seen.frame) < FEWEST_FRAMES:
-        problem = (
-            f"The run has only {frames // 1:g} of the {FEWEST_FRAMES} frames that a verdict needs."
+    if any(faults := [actuator(seen), frozen_sensor(seen), bad_readings(seen)]):
+        return _unwell([*faults, *known, violated(seen)])
+    if (enable := seen.port("enable")) and not enable.trace.values[-1].any():
+        known.append(
+            Finding("incomplete", "The loop is on hold, and does not probe.", "Enable it.")
         )
-        return _no_verdict(stopped, problem, "Run for longer.")
-    first: dict[str, Finding] = {}
-    for finding in filter(
-        None, [*stopped, *([*faults, violated(seen)] if faults else _findings(seen))]
-    ):
-        first.setdefault(finding.kind, finding)
-    if first:
-        return Diagnosis(False, False, "The loop has not settled.", tuple(first.values()))
+    if seen.tunes_itself and seen.span < FEWEST_FRAMES * seen.frame:
+        known.append(_too_few(seen.span // seen.frame, FEWEST_FRAMES, "frames"))
+    stopped = len(known) == 1 and not run.metadata.get("complete", True)  # worth diagnosing still
+    if any(found := [*known, *(_findings(seen) if stopped or not known else ())]):
+        return _unwell(found)
     limits = f", and the largest constraint ends at {seen.g.final.max():.2g}" if seen.g else ""
     if seen.drivers and (seen.x.late_range > seen.tolerance).any():
-        names = ", ".join([*seen.drivers[:3], *["..."][: len(seen.drivers) > 3]])
+        names = textwrap.shorten(", ".join(seen.drivers), LINE // 2, placeholder=" ...")
         summary = f"The loop is tracking: x follows what is still changing ({names}){limits}."
         return Diagnosis(False, True, summary, ())
-    moved = seen.x.late_range[(seen.x.late_range / seen.unit).argmax()]
-    summary = (
-        f"The loop has settled{', apart from noise' * bool(seen.probes and seen.noisy)}: over the "
-        f"last {seconds(LATE * seen.span)}, x stayed within {moved:.2g}{limits}."
-    )
+    moved, late = seen.x.late_range[(seen.x.late_range / seen.unit).argmax()], LATE * seen.span
+    summary = f"The loop has settled{', apart from noise' * bool(seen.probes and seen.noisy)}: "
+    summary += f"over the last {seconds(late)}, x stayed within {moved:.2g}{limits}."
     return Diagnosis(True, False, summary, ())
 
 
-def _no_verdict(stopped: list[Finding], problem: str, remedy: str) -> Diagnosis:
-    findings = tuple(stopped) or (Finding("incomplete", problem, remedy),)
-    return Diagnosis(False, False, "There is no verdict.", findings)
+def _too_few(count: float, needed: int, things: str) -> Finding:
+    problem = f"The run has only {count:g} of the {needed} {things} that a verdict needs."
+    return Finding("incomplete", problem, "Run for longer, or keep more points.")
+
+
+def _unwell(found: Sequence[Finding | None]) -> Diagnosis:
+    """The first finding of each kind."""
+    first: dict[str, Finding] = {}
+    for finding in filter(None, found):
+        first.setdefault(finding.kind, finding)
+    summary = "There is no verdict." if [*first] == ["incomplete"] else "The loop has not settled."
+    return Diagnosis(False, False, summary, tuple(first.values()))
 
 
 def _findings(seen: Evidence) -> list[Finding | None]:

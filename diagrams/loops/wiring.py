@@ -47,6 +47,11 @@ class Part(NamedTuple):
         facts = self.parameters.get("hard_set")
         return rebuilt(facts["kind"], facts) if isinstance(facts, dict) else None
 
+    def frame(self, n: int) -> float:
+        """About the seconds that this clocked probe takes to try n inputs both ways."""
+        period, delay, settle = (self.numbers(key)[0] for key in ("period", "delay", "settle"))
+        return float(2 * (n + 1) * (period + settle) + delay * period)
+
     def numbers(self, key: str, default: float = 0.0) -> Array:
         """A parameter as a flat array, or the default if the result does not list it."""
         try:

@@ -6,23 +6,21 @@ from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Finding, seconds
 from ppdzd_blocks.support.checks import Array
 
 STILL_ROWS, STILL_FRAMES = 40, 4  # without a change: longer than a dropout or a slow sensor holds
-LIVELY = 15  # changes that the same number of rows had just before
+LIVELY = 15  # changes that the same number of rows had just before, and moves of the input since
+LEAP = 5  # times its usual change for such a move of the input
 ROUNDING, LEVELS = 1e-13, 3  # of a value: no change; and the steps of a coarse sensor that are due
 
 
 def frozen_sensor(seen: Evidence) -> Finding | None:
     if not ((y := seen.readings) and seen.inputs and seen.probes):
         return None
-    rows = np.ones(y.t.size, dtype=bool)
-    if valid := seen.port("valid"):
-        rows = valid.trace.low.all(axis=1)
+    rows = seen.valid
     t, low, high, u = y.t[rows], y.trace.low[rows], y.trace.high[rows], seen.inputs.trace
     inputs, dither = (u.low[rows], u.high[rows]), seen.dither[rows]
     began = {}
     for j in np.flatnonzero((low[-STILL_ROWS:] == high[-1:]).all(axis=0) * rows.any()).tolist():
-        first = stopped(low[:, j], high[:, j], inputs, dither)
-        hinge = j >= seen.costs and low[-1, j] == 0 == low[:, j].min()  # as max(0, g) has
-        if first and not hinge and t[-1] - t[first] >= STILL_FRAMES * seen.frame:
+        first = stopped(low[:, j], high[:, j], inputs, dither, j >= seen.costs and low[-1, j] <= 0)
+        if first and t[-1] - t[first] >= STILL_FRAMES * seen.frame:
             began[j] = t[first]
     if not (faulty := sorted(began, key=began.__getitem__)):
         return None
@@ -34,8 +32,13 @@ def frozen_sensor(seen: Evidence) -> Finding | None:
     return y.blame(faulty, "frozen_sensor", problem, remedy)
 
 
-def stopped(low: Array, high: Array, inputs: tuple[Array, Array], dither: Array) -> int:
-    """The row from which a channel has been still when it should have moved, or 0."""
+def stopped(
+    low: Array, high: Array, inputs: tuple[Array, Array], dither: Array, floor: bool
+) -> int:
+    """The row from which a channel has been still when it should have moved, or 0.
+
+    With `floor` it may rest at its least value, as max(0, g) does, unless it leapt there.
+    """
     first = int(np.flatnonzero((low != low[-1]) | (high != low[-1])).max(initial=-1)) + 1
     if not 0 < first <= low.size - STILL_ROWS:
         return 0
@@ -46,6 +49,12 @@ def stopped(low: Array, high: Array, inputs: tuple[Array, Array], dither: Array)
     )
     step = max(np.diff(np.unique([low, high])).min(), ROUNDING * abs(low[-1]))
     changes = np.maximum(np.abs(np.diff(low, append=low[-1])), high - low)[before]
+    moves = np.maximum(np.abs(np.diff(inputs[0], axis=0)), (inputs[1] - inputs[0])[:-1])
+    moves = (moves / np.where(ever > 0, ever, 1)).max(axis=1)
+    slopes = (changes / np.maximum(moves[before], ROUNDING))[changes > 0]
+    rests = floor and low[-1] == low.min() and slopes[-1] <= LEAP * np.median(slopes)
+    if rests or np.count_nonzero(moves[since]) < LIVELY:
+        return 0
     lively = (changes[-STILL_ROWS:] > step / 2).sum() >= min(LIVELY, first / 2)
     due = np.ptp(low[before]) * (now[then > 0] / then[then > 0]).max(initial=0)
     # At the bottom of a bowl, a probe of one size gives one value. One that has grown does not.

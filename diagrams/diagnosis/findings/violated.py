@@ -27,7 +27,7 @@ def violated(seen: Evidence) -> Finding | None:
     broken = over.any(axis=1)
     first = int(broken.argmax())
     healed = first + int(np.append(broken[first:], False).argmin())
-    if not seen.start and first < TENTH and healed < BINS // 2:
+    if first < TENTH and healed < BINS // 2:
         over[:healed] = False
     shares, least = over.mean(axis=0), OFTEN if seen.changes.mean() > LONG else LONG
     if over.any(axis=1).mean() <= least:

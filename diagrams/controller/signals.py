@@ -1,0 +1,127 @@
+"""Which of a controller's numbers its history keeps, under the names that every loop has."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.compiler.netlist import Pin
+from ppdzd_blocks.diagrams.controller.ports import Ports
+from ppdzd_blocks.diagrams.loops.cautions import slowest_frequency
+from ppdzd_blocks.diagrams.loops.wiring import Wiring
+from ppdzd_blocks.model.signals import SignalInfo
+from ppdzd_blocks.run.context import Context
+from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.support.errors import DiagramError
+
+INSIDE = {"lambda": ("lam", "lambda"), "xi": ("xi",), "scale": ("scale",)}  # by either name
+FLAGS = ("valid", "enable")  # the history keeps its own
+FILTER_TIMES = 200  # a loop with fixed gains takes about so many times eps_g to settle
+
+
+class Signals:
+    """The columns of a row, and the diagram as a result describes it.
+
+    Attributes:
+        places: Where in the run's buffer each column is.
+        columns: Those of each signal. What the user measures as g is `y` if there are limits.
+        readings: The columns of f, and then of that.
+        frame: The measurements in which the probe tries every input.
+        memory: The seconds over which the loop's own transients play out, or 0.
+    """
+
+    def __init__(self, context: Context, ports: Ports, told: tuple[str, str]) -> None:
+        self._context, netlist, period = context, context.netlist, context.grid.dt
+        whole = context.metadata()
+        blocks = whole["blocks"]
+
+        def label(pin: Pin) -> str:
+            return str(blocks[pin.block]["outputs"][pin.port])
+
+        own = {port: Pin(name, "y") for port, name in netlist.inputs.items()}
+        plant = next((name for name in blocks if blocks[name]["role"] == "plant"), None)
+        f, g = (Pin(plant, port) if plant and port not in own else own.get(port) for port in "fg")
+        limits = (task for task in context.tasks.values() if task.form.role == "limits")
+        self._limits = next((task for task in limits if task.node.sources["y"] == g), None)
+        measured = "y" if self._limits else "g"
+        pins = {name: netlist.outputs[name] for name in ("x_hat", "x") if name in ports.outputs}
+        for name, choices in INSIDE.items():
+            pins[name] = next(filter(None, map(self._pin, choices)), None)
+        found = {name: context.layout.columns(pin) for name, pin in pins.items() if pin}
+        found |= {"f": self._place(ports.f), measured: self._place(ports.g)}
+        for port, value in ports.values.items():
+            if port not in (*FLAGS, *found, "g"):
+                found[port] = self._place(value)
+        ends = np.cumsum([0, *(places.size for places in found.values())]).tolist()
+        self.columns = {name: slice(*ends[i : i + 2]) for i, name in enumerate(found)}
+        self.places = np.concatenate([*found.values()])
+        self.readings = slice(self.columns["f"].start, self.columns[measured].stop)
+        self.optional = [port for port in ports.values if port in found and port not in pins]
+
+        names = {**own, **pins, "f": f, measured: g}
+        names |= {"g": Pin(self._limits.name, "g")} if self._limits else {}
+        renamed = {label(pin): name for name, pin in names.items() if pin}
+        replaced = {plant, *(own[port].block for port in (*told, *FLAGS, "applied") if port in own)}
+        self._whole = {**whole, "blocks": {}, "scopes": {}, "complete": True}
+        for name, facts in blocks.items():
+            if name not in replaced:
+                wires = {
+                    side: {
+                        port: renamed.get(signal, signal) for port, signal in facts[side].items()
+                    }
+                    for side in ("inputs", "outputs")
+                }
+                self._whole["blocks"][name] = {**facts, **wires}
+        self._whole["blocks"][plant or "(equipment)"] = {
+            "kind": "Equipment",
+            "role": "plant",
+            "parameters": {},
+            "inputs": {"x": "x_hat"},
+            "outputs": {"f": "f", "g": measured, **{port: port for port in (*FLAGS, "applied")}},
+        }
+        self._described = {name: pin for name, pin in names.items() if name in ("x_hat", "x", "g")}
+
+        paths = Wiring(self._whole["blocks"]).paths
+        self.hard_set: Any = getattr(context.tasks[pins["x_hat"].block].form, "hard_set", None)
+        self.frame = 2.0 * (ports.x_hat.size + 1)
+        for probe in filter(None, (path.probe for path in paths)):
+            slowest = slowest_frequency(probe)
+            self.frame = 1 / slowest / period if slowest else probe.frame(ports.x_hat.size) / period
+        taus = (path.filter.numbers("tau").max() for path in paths if path.filter)
+        self.memory = FILTER_TIMES * max(taus, default=0.0)
+
+    def metadata(self, kept: Any) -> dict[str, Any]:
+        """The diagram. An input that was never given is a constant in it."""
+        blocks, inputs = dict(self._whole["blocks"]), self._context.netlist.inputs
+        for name in {inputs[port] for port in self.optional if port not in kept} & blocks.keys():
+            blocks[name] = {**blocks[name], "role": "constant"}
+        return {**self._whole, "blocks": blocks}
+
+    def info(self) -> dict[str, SignalInfo]:
+        info = {"g": SignalInfo(limits=(0.0,))}
+        if self._limits:
+            info["y"] = SignalInfo(limits=tuple(self._limits.form.levels.tolist()))
+        for name, pin in self._described.items():
+            if pin and (name != "g" or self._limits):
+                task = self._context.tasks[pin.block]
+                info[name] = task.form.describe(pin.port, task.setup)
+        return info
+
+    def constraints(self) -> tuple[np.ndarray, Array, Array] | None:
+        """With limits: for each entry of g, its channel of y, its sign and its level."""
+        if self._limits is None:
+            return None
+        source, sign, level = (self._limits.arrays[key] for key in ("source", "sign", "level"))
+        return source.astype(int), sign, level
+
+    def _pin(self, signal: str) -> Pin | None:
+        try:
+            plug = self._context.diagram.signal(signal)
+        except (DiagramError, KeyError):
+            return None
+        return self._context.netlist.pin(plug.block, plug.port)
+
+    def _place(self, view: Array) -> np.ndarray:
+        buffer = self._context.layout.buffer
+        return (view.ctypes.data - buffer.ctypes.data) // buffer.itemsize + np.arange(view.size)

@@ -1,0 +1,150 @@
+"""Step a diagram once for each measurement, and keep watch over it."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppdzd_blocks.diagrams.controller.history import History
+from ppdzd_blocks.diagrams.controller.ports import Ports
+from ppdzd_blocks.diagrams.controller.signals import Signals
+from ppdzd_blocks.diagrams.controller.standby import EVERY, Standby
+from ppdzd_blocks.engine.jit.cache import sheltered
+from ppdzd_blocks.model.diagram import Diagram
+from ppdzd_blocks.model.timing import snap
+from ppdzd_blocks.run import periodic
+from ppdzd_blocks.run.context import Context, Settings
+from ppdzd_blocks.run.periodic import LARGEST_MEASUREMENT, MISSING
+from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.support.errors import DiagramError
+
+
+class Stepping:
+    """The workings of a `Controller`."""
+
+    def _start(
+        self, diagram: Diagram, period: float | None, seed: int, told: tuple[str, str]
+    ) -> None:
+        settings = Settings(seed=seed, record=[], ahead=[])
+        schedule = Context.schedule_of(diagram, settings)
+        ahead = periodic.early_outputs(schedule, told)
+        period = period or periodic.own_period(schedule)
+        try:
+            context = Context(diagram, dataclasses.replace(settings, dt=period, ahead=ahead))
+        except DiagramError as error:  # the engine's step is this period
+            text = re.sub(r"\bdt\b", "period", str(error).replace(", or leave dt out", ""))
+            raise DiagramError(text) from None
+        periodic.require_aligned(schedule, period)
+        sheltered(context.warm_up)
+        self._told, self._standby, self._teardown = told, Standby(), weakref.finalize(self, int)
+        ports = Ports(context, told)
+        self._history = History(Signals(context, ports, told))
+        self._use(context, ports)
+        self._period, self._times = snap(period).as_integer_ratio(), np.zeros(2)
+        self._options: dict[str, Any] = {}  # empty for a controller from `of`
+        self._changes: list[dict[str, Any]] = []
+        self._fresh: dict[str, Array] = {}
+        self._misses, self._patience, self._spoiled = np.zeros(1), np.inf, []
+        self._asked, self._measurements, self._skipped = False, 0, 0
+        self._sent: Array | None = None  # the last input asked for, if the loop will not hear of it
+
+    def _use(self, context: Context, ports: Ports) -> None:
+        self._teardown.detach()
+        self._teardown = weakref.finalize(self, context.teardown)
+        self._context, self._machine, self._ports = context, context.machine, ports
+        self._buffer, self._ready = context.layout.buffer, False
+        self._lambda = ports.outputs.get("lam")
+
+    def _step(
+        self, cost: float, values: Array, has_cost: bool, usable: bool, others: Mapping | None
+    ) -> None:
+        ports = self._ports
+        self._misses[0] = 0.0 if usable else self._misses[0] + 1
+        if usable:
+            ports.f[0], ports.g[:] = cost, values
+        elif ports.takes_missing:
+            ports.f[0] = cost if has_cost else MISSING
+            ports.g[:] = np.where(np.abs(values) < LARGEST_MEASUREMENT, values, MISSING)
+        elif "valid" in ports.values:
+            ports.write({"valid": np.zeros(1)})
+        elif ports.loss_flags:
+            for flag in ports.loss_flags:
+                flag[0] = 1.0
+            self._look_ahead()
+        elif self._misses[0] >= self._patience:  # the loop gives this input up
+            self._context.array("probe", "lost")[0] = 1.0
+            self._look_ahead()
+        else:
+            self._skip()
+            self._ready = not others
+            return
+        self._machine.advance(self._times, 1)
+        self._ready = self._asked = False
+        for spoiled in self._spoiled:
+            if spoiled[0]:  # one of the first readings was wild, so all that followed is wrong
+                self._context.restore(self._fresh)
+                self._context.resume(0, 0.0, 0, None)
+        if usable and not (others and "valid" in others and not others["valid"].any()):
+            self._measurements += 1
+            for value in ports.fleeting:
+                value[:] = np.nan
+        else:
+            self._skip()
+
+    def _skip(self, counts: bool = True) -> None:
+        self._skipped += counts
+        for value in self._ports.fleeting:
+            value[:] = np.nan
+
+    def _keep(self, cost: float, values: Array, others: dict[str, Array] | None) -> None:
+        """Put a measurement that is out of the ordinary in the history."""
+        readings, row = np.append(cost, values), self._history.add(self._buffer)
+        usable = np.abs(readings) < LARGEST_MEASUREMENT
+        usable[0] |= self._ports.f_is_optional
+        if others and "valid" in others:
+            usable &= others["valid"] != 0
+        enabled = not self._standby.held and self._ports.values.get("enable", [1])[0] != 0
+        self._history.amend(np.nan_to_num(readings), usable, enabled)
+        self._standby.thaw(np.where(usable, readings, np.nan))
+        for name in ("x_hat", "x") if self._sent is not None else ():
+            row[self._history.signals.columns.get(name, slice(0))] = self._sent
+
+    def _watch(self) -> None:
+        standby = self._standby
+        needed = standby.fallback is not None or self._ports.takes_missing
+        if needed and not self._history.count % EVERY:
+            standby.look(self._history)
+        if standby.alarmed or standby.position is not None:
+            self._move_aside()
+
+    def _move_aside(self) -> None:
+        if self._standby.move(self._resting_point()):
+            self._history.judged_from = self._history.count
+
+    def _resting_point(self) -> Array:
+        return self._output("x", self._ports.outputs.get("x", self._ports.x_hat))
+
+    def _look_ahead(self) -> None:
+        """Evaluate the outputs for this period, which need no measurement."""
+        if self._ports.lacking:
+            self._ports.require({}, early=True)
+        steps, (top, bottom) = self._machine.steps, self._period
+        t, after = steps * top / bottom, (steps + 1) * top / bottom
+        self._times[0], self._times[1] = t, after
+        self._machine.look_ahead(t, after)
+        self._ready = True
+
+    def _output(self, name: str, array: Array | None) -> Array:
+        if array is None:
+            raise AttributeError(
+                f"the diagram has no output {name} that is known before the measurement: "
+                f"give it one with diagram.output({name!r}, ...)"
+            )
+        if not self._ready:
+            self._look_ahead()
+        return array
