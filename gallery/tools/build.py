@@ -21,7 +21,7 @@ SECTIONS = {
     "Without gains": "self_tuning controller versus_scipy pid_tuning",
     "Sets and scopes": "hard_sets scopes",
     "Your own plant": "function_plant dynamic_building control_system fmu_heaters pandapower_grid",
-    "Real equipment": "modbus_plant opcua_plant",
+    "Real equipment": "solar_microcontroller modbus_plant opcua_plant",
     "Many runs, many agents": "gain_sweep monte_carlo thousand_agents",
 }
 

@@ -277,7 +277,7 @@ class Diagram(bdsim.BlockDiagram, Recorded):
         Args:
             expand: For a drawing: True opens every subsystem and draws each of many like copies.
                 Names open just those subsystems or groups, and fold the rest.
-            only: For a drawing: the blocks, groups or subsystems to draw.
+            only: The blocks, groups or subsystems to draw, or the one subsystem to write as C.
             run: For a page: the `Result` whose signals it shows.
             dt, seed: For C and an FMU, as for `simulate`.
         """
