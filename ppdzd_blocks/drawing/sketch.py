@@ -37,6 +37,7 @@ class Part:
     nodes: tuple[str, ...] = ()  # the blocks or closed boxes that it stands for
     is_closed: bool = False  # a subsystem or a group, drawn as one box
     is_pile: bool = False  # it stands for several side by side
+    is_cut: bool = False  # a terminal that is no port, where a wire leaves the part that is drawn
 
     @property
     def is_hub(self) -> bool:
@@ -113,6 +114,7 @@ def sketch(view: nx.MultiDiGraph, *, every_copy: bool = False) -> Sketch:
             nodes=_stands_for(graph, pile, looks[pile.names[0]]),
             is_closed=node["contents"] is not None,
             is_pile=len(pile.beside) > 1,
+            is_cut=node["block"] is None and node["contents"] is None,
         )
         result.parts.append(part)
     for pile in stacking.piles:
@@ -178,7 +180,9 @@ def _add_nets(result: Sketch, graph: nx.MultiDiGraph, pile: Pile, index: dict[st
     for port in part.outputs:
         leaving = [(target, wire) for _, target, wire in wires if wire["output"] == port]
         signal = node["signals"].get(port)
-        if not leaving and (port in node["empty"] or (signal is None and wires)):
+        if not leaving and (
+            port in node["empty"] or ((signal is None or part.is_closed) and wires)
+        ):
             continue  # an output that nobody uses
         text = None
         if signal is not None and not (part.is_pile and len(names) > 1):

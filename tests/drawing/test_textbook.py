@@ -53,6 +53,11 @@ def test_a_drawing_a_little_too_wide_is_shrunk_to_the_page(tmp_path):
     assert imread(tmp_path / "chain.png").shape[1] == pytest.approx(18 / 2.54 * 300, abs=2)
 
 
+def test_a_long_chain_is_broken_into_lines():
+    drawn = output.geometry_of(lags(7))
+    assert checks["smallest_text_at_18_cm"](drawn) >= 7 and checks["faults"](drawn) == []
+
+
 def test_a_drawing_that_cannot_fit_says_what_to_fold(tmp_path, recwarn):
     top = pz.Diagram()
     top.add(stock.Step()) >> top.add(lags(1), "short") >> top.add(lags(70), "long")

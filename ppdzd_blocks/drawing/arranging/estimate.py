@@ -84,7 +84,7 @@ class Estimate:
         self.earlier = np.tri(len(graph), k=-1, dtype=bool)[:, :, None]
 
     def __call__(
-        self, state: np.ndarray, stretch: Any = 0.88
+        self, state: np.ndarray, stretch: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Costs, the share of them that is convention, and the numbers of broken rules.
 

@@ -14,14 +14,15 @@ from ppdzd_blocks.drawing.sketch import Sketch, sketch
 
 _MOST_PARTS = 3000
 _MOST_RETRIED = 60  # parts. A larger picture takes seconds, and no second try would make it fit
+_MOST_LINES = 3
 _CM = 72 / 2.54
 
 
 def fitted(nesting: Nesting, choice: Choice) -> Geometry:
     """The first of several ways to draw a diagram that fits the page, or else the plainest."""
     tried = []
-    for drawn, wrap in _ways(nesting, choice):
-        tried.append(layout(drawn, wrap=wrap))
+    for drawn, lines in _ways(nesting, choice):
+        tried.append(layout(drawn, lines))
         if tried[-1].fits:
             return tried[-1]
     return tried[0]
@@ -32,8 +33,8 @@ def roomy(nesting: Nesting, choice: Choice) -> Geometry:
     return layout(next(_ways(nesting, choice))[0])
 
 
-def _ways(nesting: Nesting, choice: Choice) -> Iterator[tuple[Sketch, bool]]:
-    """Sketches in the order of preference, each with whether its forward path may wrap."""
+def _ways(nesting: Nesting, choice: Choice) -> Iterator[tuple[Sketch, int]]:
+    """Sketches in the order of preference, each with the lines that its forward path takes."""
     whole = sketch(fold(nesting, choice), every_copy=choice.every_copy)
     may_fold = choice.is_default and bool(whole.groups)
     folded = replace(choice, opened=frozenset(nesting.outwards(choice.root)), is_default=False)
@@ -46,15 +47,16 @@ def _ways(nesting: Nesting, choice: Choice) -> Iterator[tuple[Sketch, bool]]:
             f"cannot draw {len(whole.parts)} blocks in one picture (the limit is {_MOST_PARTS}): "
             f"{remedy}draw a part with only=[...], or export to .dot or .mmd"
         )
-    drawn = thinned(whole)
-    yield drawn, False
+    drawn = thinned(whole, lists=choice.every_copy)
+    yield drawn, 1
     is_small = sum(part.like is None for part in whole.parts) <= _MOST_RETRIED
     if is_small and len((bundled := with_buses(drawn)).nets) < len(drawn.nets):
-        yield (drawn := bundled), False
+        yield (drawn := bundled), 1
     if may_fold:
         yield from _ways(nesting, folded)
-    elif is_small:
-        yield drawn, True
+    elif is_small and not any(part.look.signs for part in drawn.parts):
+        # A textbook loop, which has sums, is known by its one straight forward path.
+        yield from ((drawn, lines) for lines in range(2, _MOST_LINES + 1))
 
 
 def advice(drawn: Geometry) -> str:

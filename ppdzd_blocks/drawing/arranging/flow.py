@@ -110,6 +110,11 @@ def _output(graph: nx.DiGraph, entry: int, own: set[int]) -> int:
     late = {w for v in plants for w in (v, *nx.descendants(cut, v))} or own
     ahead = nx.shortest_path_length(graph.subgraph(own), source=entry)
     watched = [v for v in near if v in late and any(w not in own for w in graph.successors(v))]
+    ports = sorted(
+        w for v in near for w in graph.successors(v) if graph.nodes[w]["shape"] == "port"
+    )
+    if ports:
+        return next(graph.predecessors(ports[0]))
     if named := [v for v in near if _is(graph, v, _OUTPUT)]:
         return named[0]
     if watched := [v for v in watched if ahead[v] >= distance[v] or plants]:
@@ -169,9 +174,11 @@ def _from_references(graph: nx.DiGraph, loop: dict[int, set[int]]) -> Flow | Non
     return Flow(onward, list(dict.fromkeys([*main, *forward, *feeding])), paths, above)
 
 
-def _score(graph: nx.DiGraph, way: list[int]) -> tuple[int, int]:
-    """The better of two ways is the longer, and then the one that keeps to main inputs."""
-    return len(way), sum(graph.nodes[v].get("main") == u for u, v in itertools.pairwise(way))
+def _score(graph: nx.DiGraph, way: list[int]) -> tuple[int, int, int]:
+    """The best way enters boxes by their main inputs, is long, and keeps to sums' first inputs."""
+    nodes = graph.nodes
+    aside = [nodes[v]["shape"] for u, v in itertools.pairwise(way) if nodes[v].get("main") != u]
+    return -aside.count("box"), len(way), -len(aside)
 
 
 def _before_plants(graph: nx.DiGraph) -> list[int]:

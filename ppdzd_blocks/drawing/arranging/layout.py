@@ -17,7 +17,7 @@ from ppdzd_blocks.drawing.lettering import Text
 from ppdzd_blocks.drawing.sketch import Sketch
 
 
-def layout(sketch: Sketch, *, wrap: bool = False) -> Geometry:
+def layout(sketch: Sketch, lines: int = 1) -> Geometry:
     """The best of several arrangements, judged by their real wires and size."""
     if not sketch.parts:
         return Geometry(sketch.name, 40, 20)
@@ -25,7 +25,7 @@ def layout(sketch: Sketch, *, wrap: bool = False) -> Geometry:
     size = max(len(sketch.parts), 2 * sum(len(net.sinks) for net in sketch.nets) // 3)
     large = size > 24 or any(group.like is not None for group in sketch.groups)
     count = max(1, 200 // size if large else min(28, 400 // size))
-    tried = arrangements(sketch, count, wrap=wrap)
+    tried = arrangements(sketch, count, lines)
     if large:  # improving the routes takes time with the square of the size
         tried.sort(key=lambda pair: len(tried) > 1 and route(sketch, pair[0], 0).cost + pair[1])
         cells = tried[0][0]

@@ -20,6 +20,7 @@ from ppdzd_blocks.drawing.sketch import Port, Sketch
 _FAULT = 35.0, 150.0  # the cost of a broken rule: at first low enough to pass through
 # Populations that never mix, so that their results differ. Each fears width more than the last.
 _STRETCH = 0.88, 0.88, 0.95, 1.0
+_FEAR = 1.2  # by which a drawing that came out too wide is taken to be wider than it seems
 _ISLANDS = len(_STRETCH)
 _WIRING = 36.0  # points between two columns
 
@@ -34,10 +35,11 @@ class Cell:
     rows: int = 1
 
 
-def arrangements(sketch: Sketch, count: int, *, wrap: bool) -> list[tuple[list[Cell], float]]:
+def arrangements(sketch: Sketch, count: int, lines: int = 1) -> list[tuple[list[Cell], float]]:
     """Up to `count` valid arrangements, each with the part of its cost that is not wires.
 
-    The first ones are the narrow ones. With `wrap`, the forward path may take several rows.
+    The first ones are the narrow ones. With more `lines` than one, the forward path is broken
+    into that many, and width is feared more.
     """
     models = [i for i, part in enumerate(sketch.parts) if part.like is None]
     graph = nx.DiGraph()
@@ -68,11 +70,12 @@ def arrangements(sketch: Sketch, count: int, *, wrap: bool) -> list[tuple[list[C
                 if i in place and i != net.source[0] and sketch.parts[i].inputs[:1] == (port,):
                     graph.nodes[place[i]]["main"] = place[net.source[0]]
     reading = flow(graph)
-    if wrap:
-        reading.paths, reading.drives = [], []
+    if lines > 1 and reading.paths:
+        pieces = np.array_split(reading.paths[0], min(lines, len(reading.paths[0])))
+        reading.paths[:1], reading.above = [piece.tolist() for piece in pieces], []
     states = [(_layered(graph, reading), 0.0)]
     if graph.number_of_edges() and len(graph) <= MOST_READ:
-        states = _anneal(graph, reading, states[0][0], count)
+        states = _anneal(graph, reading, states[0][0], count, _FEAR ** (lines - 1))
     return [
         (_with_copies(sketch, {i: Cell(*state[:, k].tolist()) for i, k in place.items()}), taste)
         for state, taste in states
@@ -166,14 +169,14 @@ def _folded(graph: nx.DiGraph, estimate: Estimate, layered: np.ndarray) -> np.nd
 
 
 def _anneal(
-    graph: nx.DiGraph, reading: Flow, start: np.ndarray, count: int
+    graph: nx.DiGraph, reading: Flow, start: np.ndarray, count: int, fear: float
 ) -> list[tuple[np.ndarray, float]]:
     estimate, random = Estimate(graph, reading), np.random.RandomState(0)
     size = len(graph)
     chains = 64 if size <= 25 else 32
     steps = min(max(10 * size**2, 100), 2000)
     state = np.repeat(start[:, :, None], chains, axis=2)
-    stretch = np.resize(_STRETCH, chains)
+    stretch = fear * np.resize(_STRETCH, chains)
     best, best_cost = state.copy(), estimate(state, stretch)[0]
     if reading.paths or estimate.inner:  # all islands but the first start from the textbook shape
         guess = _along(reading) if reading.paths else _folded(graph, estimate, start)
@@ -201,7 +204,7 @@ def _anneal(
     flat = np.ascontiguousarray(pool.reshape(3 * size, -1).T)
     first = np.unique(flat.view(f"V{flat[0].nbytes}"), return_index=True)[1]
     first = np.sort(first)[: 40 * count]
-    cost, taste, _ = estimate(pool[:, :, first])
+    cost, taste, _ = estimate(pool[:, :, first], fear * _STRETCH[0])
     chosen = np.lexsort((cost, np.minimum(first, _ISLANDS)))[:count]
     return [(pool[:, :, first[k]], round(float(taste[k]), 2)) for k in chosen]
 

@@ -27,7 +27,12 @@ def with_taps_on_wires(whole: Sketch) -> Sketch:
         )
         if simple and (tap.look.shape, box.look.shape) == ("tap", "box"):
             riders[net.source[0]] = net
-    kept = [i for i in range(len(whole.parts)) if i not in riders]
+    return _without(whole, set(riders), riders)
+
+
+def _without(whole: Sketch, gone: set[int], riders: dict[int, Net]) -> Sketch:
+    """Number the parts anew, with some gone. Of those, `riders` go on as taps on their wires."""
+    kept = [i for i in range(len(whole.parts)) if i not in gone]
     number = {old: new for new, old in enumerate(kept)}
 
     def moved(port: Port) -> Port:
@@ -49,17 +54,18 @@ def with_taps_on_wires(whole: Sketch) -> Sketch:
 
 
 def is_crowded(whole: Sketch) -> bool:
+    blocks = sum(part.look.shape not in ("port", "end", "open") for part in whole.parts)
     wires = sum(len(net.sinks) for net in whole.nets)
-    return wires > max(_FEW_WIRES, _CROWDED * len(whole.parts))
+    return wires > max(_FEW_WIRES, _CROWDED * blocks)
 
 
-def thinned(whole: Sketch) -> Sketch:
-    """With buses if it is crowded or has a folded group. If that is not enough, with lists."""
+def thinned(whole: Sketch, *, lists: bool) -> Sketch:
+    """With buses if it is crowded or has a folded group. Or else, with its main wires."""
     has_many_ports = any(part.kind == "Group" and part.is_closed for part in whole.parts)
     if not (is_crowded(whole) or has_many_ports):
         return whole
     bundled = with_buses(whole)
-    return with_signals_by_name(whole) if is_crowded(bundled) else bundled
+    return with_main_wires(whole, lists=lists) if is_crowded(bundled) else bundled
 
 
 def with_buses(whole: Sketch) -> Sketch:
@@ -103,61 +109,73 @@ def _bus_label(names: list[str]) -> Text:
     return text
 
 
-def with_signals_by_name(whole: Sketch) -> Sketch:
-    """In a crowded diagram, keep the main wires and let the boxes list their other signals.
+def with_main_wires(whole: Sketch, *, lists: bool) -> Sketch:
+    """Keep the main wires, and let each box count its other inputs.
 
-    This is what Simulink's Goto and From blocks are for.
+    With `lists` it names them, and its other outputs, as Simulink's From and Goto tags do.
     """
-    parts = whole.parts
-
-    def is_main(net: Net, sink: Port) -> bool:
-        source, target = parts[net.source[0]], parts[sink[0]]
-        can_list = source.look.shape == target.look.shape == "box" and not target.look.signs
-        is_busy = len(target.inputs) > 2 and sink[1] != target.inputs[0]
-        is_link = len(source.inputs) == len(source.outputs) == len(net.sinks) == 1
-        return (
-            is_link
-            or source.is_plant
-            or target.is_plant
-            or not (can_list and is_busy and source.title)
-        )
-
-    drawn = [[sink for sink in net.sinks if is_main(net, sink)] for net in whole.nets]
-    # A block left with no wire out keeps one, if some reader is close by.
-    links = nx.Graph()
-    links.add_nodes_from(range(len(parts)))
-    pairs = list(zip(whole.nets, drawn, strict=True))
-    links.add_edges_from((net.source[0], part) for net, sinks in pairs for part, _ in sinks)
-    leading = {net.source[0] for net, sinks in pairs if sinks}
-    for net, sinks in pairs:
-        if net.source[0] not in leading:
-            near = nx.single_source_shortest_path_length(links, net.source[0], cutoff=2)
-            sinks += [sink for sink in net.sinks if near.get(sink[0]) == 2][:1]
-            leading.add(net.source[0])
-
+    parts, drawn = whole.parts, _main_sinks(whole)
     names = [net.label.plain if net.label else parts[net.source[0]].title for net in whole.nets]
     uses = Counter(names)
     reads: dict[int, list[tuple[int, str]]] = defaultdict(list)
     writes: dict[int, list[str]] = defaultdict(list)
     for net, name, sinks in zip(whole.nets, names, drawn, strict=True):
-        unseen = [sink for sink in net.sinks if sink not in sinks]
-        shown = name if uses[name] == 1 else f"{parts[net.source[0]].name}.{net.source[1]}"
+        unseen = [sink for sink in net.sinks if sink not in sinks and parts[sink[0]].inputs]
+        shown = name if uses[name] == 1 else f"{parts[net.source[0]].title}.{net.source[1]}"
         if unseen and (shown != name or not sinks):
             writes[net.source[0]].append(shown)
         for part, port in unseen:
             reads[part].append((parts[part].inputs.index(port), shown))
-    return replace(
-        whole,
-        parts=[
-            replace(
-                part,
-                notes=_note("in:", [name for _, name in sorted(reads[i])])
-                + _note("out:", writes[i]),
-            )
-            for i, part in enumerate(parts)
-        ],
-        nets=[replace(net, sinks=s) for net, s in pairs if s],
-    )
+
+    def notes(i: int) -> tuple[Text, ...]:
+        if parts[i].look.shape != "box":
+            return ()
+        if lists:
+            return _note("in:", [name for _, name in sorted(reads[i])]) + _note("out:", writes[i])
+        more = len(reads[i])
+        return (Text(f"+{more} input{'s' * (more > 1)}", MARK_SIZE),) if more else ()
+
+    nets = [replace(net, sinks=s) for net, s in zip(whole.nets, drawn, strict=True) if s]
+    wired = {i for net in nets for i, _ in (net.source, *net.sinks)}
+    loose = {i for i, part in enumerate(parts) if part.look.shape != "box" and i not in wired}
+    noted = [replace(part, notes=notes(i)) for i, part in enumerate(parts)]
+    return _without(replace(whole, parts=noted, nets=nets), loose, {})
+
+
+def _main_sinks(whole: Sketch) -> list[list[Port]]:
+    """For each net, the inputs to which it is still drawn."""
+    parts = whole.parts
+
+    def is_main(net: Net, sink: Port) -> bool:
+        source, target = parts[net.source[0]], parts[sink[0]]
+        if target.is_cut or target.look.shape == "end":
+            return source.look.shape != "box" or net.source[1] == source.outputs[0]
+        can_list = source.look.shape in ("box", "port") and bool(source.title)
+        is_busy = len(target.inputs) > 2 and sink[1] != target.inputs[0]
+        is_link = len(source.inputs) == len(source.outputs) == len(net.sinks) == 1
+        if not (can_list and is_busy and target.look.shape == "box" and not target.look.signs):
+            return True
+        return (is_link and source.kind != "Input") or source.is_plant or target.is_plant
+
+    drawn = [[sink for sink in net.sinks if is_main(net, sink)] for net in whole.nets]
+    pairs = list(zip(whole.nets, drawn, strict=True))
+    links = nx.empty_graph(len(parts))
+    links.add_edges_from((net.source[0], part) for net, sinks in pairs for part, _ in sinks)
+    # A block left with no wire to another keeps one: to the reader that is nearest already.
+    leading = {net.source[0] for net, sinks in pairs for i, _ in sinks if parts[i].outputs}
+    for i in (i for i, part in enumerate(parts) if i not in leading and not part.is_cut):
+        near = nx.single_source_shortest_path_length(links, i)
+        options = [
+            (near.get(sink[0], len(parts)), n, k)
+            for n, net in enumerate(whole.nets)
+            for k, sink in enumerate(net.sinks)
+            if net.source[0] == i != sink[0] and parts[sink[0]].outputs
+        ]
+        if options:
+            _, n, k = min(options)
+            drawn[n] = [s for s in drawn[n] if parts[s[0]].look.shape != "end"]
+            drawn[n].append(whole.nets[n].sinks[k])
+    return drawn
 
 
 def _note(heading: str, names: list[str]) -> tuple[Text, ...]:

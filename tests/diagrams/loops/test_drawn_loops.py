@@ -3,6 +3,7 @@
 import re
 import runpy
 import xml.etree.ElementTree as ET
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
@@ -15,7 +16,8 @@ from ppdzd_blocks.diagrams import Agent, Gains
 from ppdzd_blocks.diagrams.demos import building as demo_building
 from ppdzd_blocks.diagrams.demos import feeder as demo_feeder
 from ppdzd_blocks.diagrams.demos import tcp as demo_tcp
-from ppdzd_blocks.drawing import lettering, output
+from ppdzd_blocks.diagrams.loops import optimizer
+from ppdzd_blocks.drawing import output
 
 checks = runpy.run_path(str(Path(__file__).parents[2] / "drawing" / "drawn_geometry.py"))
 faults, crossings = checks["faults"], checks["crossings"]
@@ -48,16 +50,42 @@ def self_tuning():
     return diagrams.self_tuning(plant(), BOX, x0=[0.5, 0.5])
 
 
+def unlike_agents():
+    agents = [
+        Agent("solar", Box(0, 1), 0.5, [0]),
+        Agent("car", Box(0, 1), 0.5, []),
+        Agent("heat", Box(0, 1), 0.5, [1, 2], probe=SineProbe([1015], amplitude=0.05)),
+        Agent("wind", Box(0, 1), 0.5, [0, 3]),
+    ]
+    return diagrams.decentralized(plant(4), agents, probe=probe(3), gains=GAINS)
+
+
+def adaptive():
+    return optimizer.adaptive(plant(), BOX, x0=[0.5, 0.5])
+
+
 @cache
 def picture(name):
-    return output.geometry_of(LOOPS[name]())
+    return output.geometry_of(LOOPS[name](), **OPTIONS.get(name, {}))
 
 
+OPTIONS = {
+    "four agents": {"expand": True},
+    "opened optimizer": {"expand": "optimizer"},
+    "listed optimizer": {"expand": True},
+    "optimizer alone": {"only": "optimizer"},
+}
 LOOPS = {
     "centralized": centralized,
     "discontinuous": lambda: centralized(projection="discontinuous"),
     "decentralized": decentralized,
+    "four agents": lambda: decentralized(4),
+    "four unlike agents": unlike_agents,
     "self tuning": self_tuning,
+    "adaptive": adaptive,
+    "opened optimizer": adaptive,
+    "listed optimizer": adaptive,
+    "optimizer alone": adaptive,
     "building": demo_building.building_loop,
     "tcp": demo_tcp.tcp_loop,
     "noise": lambda: demo_feeder.noisy_loop(0.1),
@@ -72,7 +100,7 @@ LOOPS = {
 def test_a_shipped_loop_is_clean_and_legible_18_cm_wide(name):
     drawn = picture(name)
     assert faults(drawn) == []
-    assert crossings(drawn) <= 4
+    assert crossings(drawn) <= (24 if name == "four agents" else 4)  # each taps five shared wires
     assert checks["smallest_text_at_18_cm"](drawn) >= 7
 
 
@@ -87,23 +115,43 @@ def test_the_centralized_loop_reads_left_to_right_and_returns_underneath():
     assert {"x", "x̂", "f", "g", "ξ", "μ", "λ"} <= signals
 
 
-def test_a_crowded_loop_draws_or_lists_every_connection():
+@pytest.mark.parametrize("name", [n for n in LOOPS if n != "optimizer alone"])
+def test_the_input_reaches_the_plant_from_the_left(name):
+    drawn = picture(name)
+    fed = {
+        i: wire.net.source[0] for wire in drawn.wires for i, port in wire.net.sinks if port == "x"
+    }
+    the_plant = next(i for i, body in enumerate(drawn.bodies) if body.part.is_plant)
+    driver, the_plant = drawn.bodies[fed[the_plant]], drawn.bodies[the_plant]
+    assert driver.box.right < the_plant.box.left and driver.facing == the_plant.facing == 1
+
+
+def test_self_tuning_is_a_few_stages_and_its_buses_carry_every_signal_between_them():
     drawn, graph = picture("self tuning"), self_tuning().to_networkx()
-    parts = [body.part for body in drawn.bodies]
-    wired = {(parts[i].name, port) for wire in drawn.wires for i, port in wire.net.sinks}
-    assert len(wired) < graph.number_of_edges() / 2
+    assert len(drawn.bodies) <= 10 and not any(body.part.notes for body in drawn.bodies)
+    stage = {name: group or name for name, group in graph.nodes(data="group")}
+    carried = {
+        (pin.block, pin.port, drawn.bodies[i].part.name)
+        for wire in drawn.wires
+        for pin in wire.net.carries
+        for i, _ in wire.net.sinks
+    }
+    for source, target, port in graph.edges(data="output"):
+        assert stage[source] == stage[target] or (source, port, stage[target]) in carried
 
-    def listed(name, heading):
-        notes = " ".join(line.plain for p in parts if p.name == name for line in p.notes)
-        return re.search(f"{heading}: (.*?)( out:|$)|$", notes)[1] or ""
 
-    for source, target, wire in graph.edges(data=True):
-        if (target, wire["input"]) not in wired:
-            name = lettering.label(wire["signal"] or wire["output"], 10).plain
-            assert name in listed(target, "in").split(", ")
-            nets = [w.net for w in drawn.wires if parts[w.net.source[0]].name == source]
-            labels = [net.label.plain for net in nets if net.label]
-            assert name in [source, *labels, *listed(source, "out").split(", ")]
+@pytest.mark.parametrize("name", ["opened optimizer", "listed optimizer"])
+def test_a_crowded_loop_draws_or_counts_or_lists_every_input(name):
+    drawn, graph = picture(name), adaptive().to_networkx()
+    wires = Counter(i for wire in drawn.wires for i, _ in wire.net.sinks)
+    boxes = [(i, b.part) for i, b in enumerate(drawn.bodies) if b.part.look.shape == "box"]
+    assert len(boxes) > 12 and wires.total() < graph.number_of_edges() / 2
+    for i, part in boxes:
+        notes = " ".join(line.plain for line in part.notes)
+        counted, listed = re.match(r"\+(\d+) ", notes), re.match("in: (.*?)( out:|$)", notes)
+        others = int(counted[1]) if counted else len(listed[1].split(", ")) if listed else 0
+        sources = [source for source, _ in graph.in_edges(part.name) if "._in." not in source]
+        assert wires[i] + others == len(sources)
 
 
 def test_a_hundred_agents_are_one_box(tmp_path):
@@ -114,8 +162,7 @@ def test_a_hundred_agents_are_one_box(tmp_path):
 
 
 def test_expanded_agents_each_get_a_box_and_their_own_channel():
-    drawn = output.geometry_of(decentralized(4), expand=True)
-    assert faults(drawn) == []
+    drawn = picture("four agents")
     assert [group.title.plain for group, _ in drawn.frames] == [f"agent {i}" for i in range(1, 5)]
     taps = [body.part for body in drawn.bodies if body.part.look.shape == "tap"]
     assert {(tap.group, tap.look.face.plain) for tap in taps} == {(i, f"[{i}]") for i in range(4)}
