@@ -207,4 +207,6 @@ class DiscreteTransferFunction(_Sampled):
                 state[(k - 1) * n + i] = state[k * n + i] + b[k] * held[i] - a[k] * output
 
     def icon(self) -> str:
-        return r"\dfrac{b(z)}{a(z)}"
+        from ppdzd_blocks.drawing.faces import fraction
+
+        return fraction(self.num, self.den, "z")

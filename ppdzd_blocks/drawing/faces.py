@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.drawing.folding import TERMINALS, local
-from ppdzd_blocks.drawing.lettering import Text, label, outline, printable
+from ppdzd_blocks.drawing.lettering import Text, label, printable
 from ppdzd_blocks.model.ports import Gate, Port
 
 Curve = tuple[tuple[float, float], ...]
@@ -164,9 +164,7 @@ def _stock_face(block: Any, kind: str) -> Text | Curve | None:
     if kind in ("LTI_SISO", "LTI_SISO_S"):
         s = "s" if kind == "LTI_SISO" else "z"
         num, den = getattr(block, "num", None), getattr(block, "den", None)
-        if num is None or den is None or max(np.size(num), np.size(den)) > _MOST_TERMS:
-            return _formula(f"G({s})")
-        return _formula(rf"\frac{{{_polynomial(num, s)}}}{{{_polynomial(den, s)}}}")
+        return _formula(fraction(num, den, s))
     if kind == "WaveForm" and block.wave in _WAVES:
         return _curve(_WAVES[block.wave])
     if kind in _CURVES:
@@ -179,8 +177,9 @@ def _stock_face(block: Any, kind: str) -> Text | Curve | None:
 
 def _formula(formula: str, size: float = FORMULA_SIZE) -> Text:
     full_size = formula.replace(r"\frac", r"\dfrac").replace(r"\top", r"\mathrm{T}")
-    outline(full_size)  # raises ValueError now, while the block is still known
-    return Text(formula, size, full_size)
+    text = Text(formula, size, full_size)
+    _ = text.width  # raises ValueError now, while the block is still known
+    return text
 
 
 def _curve(points: Any) -> Curve:
@@ -203,6 +202,14 @@ def _value(value: Any, symbol: str) -> str:
     if power:
         digits = ("" if digits == "1" else digits + r"{\cdot}") + f"10^{{{int(power)}}}"
     return ("{-}" if array.item() < 0 else "") + digits
+
+
+def fraction(num: Any, den: Any, s: str) -> str:
+    """A transfer function in mathtext, from its coefficients in descending powers of `s`."""
+    sides = np.asarray(num), np.asarray(den)
+    if any(side.dtype.kind not in "iuf" or side.size > _MOST_TERMS for side in sides):
+        return f"G({s})"
+    return rf"\frac{{{_polynomial(num, s)}}}{{{_polynomial(den, s)}}}"
 
 
 def _polynomial(coefficients: Any, variable: str) -> str:

@@ -160,7 +160,8 @@ class _Folding:
         node, scope = self.graph.nodes[end[0]], self.nesting.around[end[0]]
         if self._side(end[0]):
             return end[0].split(".")[-1]
-        unnamed = end[1] if len(node["outputs"]) > 1 else node["kind"].lower()
+        block = end[0] if node["named"] else node["kind"].lower()
+        unnamed = block if len(node["outputs"]) == 1 or end[1] == "y" else end[1]
         return local(self._signal(end) or unnamed, scope)
 
     def _port(self, key: str, side: str, end: End, word: str) -> str:

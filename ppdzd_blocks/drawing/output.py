@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from ppdzd_blocks.compiler.graph import with_ports
 from ppdzd_blocks.drawing import markup, pictures
+from ppdzd_blocks.drawing.arranging.fitting import advice, fitted
 from ppdzd_blocks.drawing.folding import fold
 from ppdzd_blocks.drawing.geometry import Geometry
 from ppdzd_blocks.drawing.listing import listing
@@ -43,8 +44,6 @@ def export(
         )
     too_wide = None
     if suffix in (".svg", ".pdf", ".png"):
-        from ppdzd_blocks.drawing.arranging.fitting import advice
-
         drawn = geometry_of(diagram, expand=expand, only=only)
         too_wide = None if drawn.fits else advice(drawn)
         data = (
@@ -78,7 +77,5 @@ def geometry_of(
     diagram: Diagram, *, expand: bool | Names = False, only: Names | None = None
 ) -> Geometry:
     """Where every block, wire and label of the picture lies."""
-    from ppdzd_blocks.drawing.arranging.fitting import fitted
-
     nesting = Nesting(with_ports(diagram))
     return fitted(nesting, nesting.choose(expand, only))

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ppdzd_blocks.drawing import sizes
+from ppdzd_blocks.drawing.arranging import sizes
 from ppdzd_blocks.drawing.geometry import Body, Geometry, Point, Rectangle, Wire
 
 INK = "#1a1a1a"

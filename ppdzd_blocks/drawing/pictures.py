@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import hashlib
+import html
 import io
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any
-from xml.sax.saxutils import escape
-
-import matplotlib
-import numpy as np
-from matplotlib.path import Path
+from typing import TYPE_CHECKING, Any
 
 from ppdzd_blocks.drawing import lettering
 from ppdzd_blocks.drawing.geometry import Geometry, Label
 from ppdzd_blocks.drawing.lettering import Text
 from ppdzd_blocks.drawing.painting import INK, TEXT_COLOURS, Shape, shapes
 
+if TYPE_CHECKING:
+    from matplotlib.path import Path
+
 _FONTS = "'Times New Roman', Times, 'Liberation Serif', 'Nimbus Roman', STIXGeneral, serif"
 _DPI = 300
 _MOST_PIXELS, _LONGEST_SIDE = 4e7, 32_000
-_COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C"}
 
 
 def svg(geometry: Geometry) -> str:
@@ -61,10 +59,9 @@ def svg(geometry: Geometry) -> str:
 
 def _define(text: Text, outlines: dict[str, str]) -> str | None:
     """Add a text's outline to the SVG and return its id, unless only the viewer has its font."""
-    path = lettering.outline(text.formula) if text.formula else lettering.plain_outline(text.plain)
-    if path is None:
+    data = lettering.svg_path(text.plain, text.formula)
+    if data is None:
         return None
-    data = _svg_path(path)
     # Named by content, because the pictures in one notebook share their ids.
     key = "t" + hashlib.sha256(data.encode()).hexdigest()[:12]
     outlines[key] = f'<path id="{key}" d="{data}"/>'
@@ -72,22 +69,11 @@ def _define(text: Text, outlines: dict[str, str]) -> str | None:
 
 
 def _xml(text: str) -> str:
-    return escape(lettering.printable(text))
+    return html.escape(lettering.printable(text), quote=False)
 
 
 def _numbers(values: Iterable[float]) -> str:
     return " ".join(f"{value:.2f}".rstrip("0").rstrip(".") for value in values)
-
-
-def _svg_path(path: Path) -> str:
-    """Path data in thousandths of an em. A repeated curve command needs no second letter."""
-    points = np.rint(1000 * np.asarray(path.vertices)).astype(int).tolist()
-    words, before = [], None
-    for code, (x, y) in zip(np.asarray(path.codes).tolist(), points, strict=True):
-        letter = " " if code == before != Path.MOVETO else _COMMANDS.get(code)
-        words.append("Z" if code == Path.CLOSEPOLY else f"{letter}{x} {y}")
-        before = code
-    return "".join(words)
 
 
 def _svg_shape(shape: Shape) -> str:
@@ -107,9 +93,12 @@ def _svg_shape(shape: Shape) -> str:
 
 def rendered(geometry: Geometry, format: str) -> bytes:
     """The drawing as "pdf" or "png", whatever the user's matplotlib settings are."""
+    import matplotlib
     from matplotlib.collections import PathCollection
     from matplotlib.figure import Figure
     from matplotlib.transforms import Affine2D
+
+    from ppdzd_blocks.drawing import glyphs
 
     settings: Any = {k: v for k, v in matplotlib.rcParamsDefault.items() if "backend" not in k}
     settings |= {"pdf.fonttype": 42, "path.snap": False, "path.simplify": False}
@@ -129,7 +118,7 @@ def rendered(geometry: Geometry, format: str) -> bytes:
             else:
                 place = Affine2D().scale(text.size, -text.size).translate(label.x, label.y)
                 strokes.append(
-                    (place.transform_path(lettering.outline(text.formula)), colour, None, 0)
+                    (place.transform_path(glyphs.outline(text.formula)), colour, None, 0)
                 )
         if strokes:
             figure.add_artist(
@@ -153,6 +142,8 @@ def rendered(geometry: Geometry, format: str) -> bytes:
 
 
 def _path(shape: Shape) -> Path:
+    from matplotlib.path import Path
+
     if shape.radius:
         return Path.circle(shape.points[0], shape.radius)
     if shape.fill:
@@ -163,8 +154,10 @@ def _path(shape: Shape) -> Path:
 def _write(figure: Any, page: Any, label: Label, colour: str, scale: float) -> None:
     from matplotlib.font_manager import FontProperties, get_font
 
+    from ppdzd_blocks.drawing import glyphs
+
     x = label.x
-    for letters, file, width in lettering.runs(label.text.plain):
+    for letters, file, width in glyphs.runs(label.text.plain):
         if missing := [c for c in letters if not get_font(file).get_char_index(ord(c))]:
             warnings.warn(
                 f"no installed font has {''.join(missing)!r} of {label.text.plain!r}, so it is "

@@ -1,3 +1,4 @@
+import importlib.util
 import re
 from xml.etree import ElementTree
 
@@ -21,6 +22,12 @@ def test_the_default_demo_prints_its_figures_and_where_it_wrote(tmp_path, capsys
     assert str(plot) in text and str(drawing) in text
     assert imread(plot).std() > 0.05
     assert ElementTree.parse(drawing).getroot().tag.endswith("svg")
+    page = tmp_path / "out/voltage.html"
+    if importlib.util.find_spec("plotly"):
+        assert str(page) in text and page.stat().st_size < 10e6
+        assert "The loop has settled" in page.read_text("utf-8")
+    else:
+        assert "pip install plotly" in text and not page.exists()
 
 
 def test_help_lists_the_demos(capsys):

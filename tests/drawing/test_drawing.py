@@ -8,10 +8,11 @@ from functools import partial
 from pathlib import Path
 
 import bdsim.blocks as stock
+import numpy as np
 import pytest
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import LowPass, Plant, Select, Stack
+from ppdzd_blocks.blocks import DiscreteTransferFunction, LowPass, Plant, Select, Stack
 from ppdzd_blocks.drawing import output
 from ppdzd_blocks.drawing.arranging import routing
 from ppdzd_blocks.drawing.lettering import label
@@ -58,6 +59,13 @@ def test_a_servo_is_drawn_as_in_a_textbook():
     assert (bodies["e"].part.look.shape, bodies["Gain"].part.look.shape) == ("circle", "gain")
     assert {r"\frac{0.5}{2s+1}", r"\frac{1}{0.1s^2-1}", "10"} <= set(texts(drawn, "face"))
     assert faults(drawn) == [] and crossings(drawn) == 0
+
+
+def test_a_discrete_transfer_function_shows_its_fraction_and_a_matrix_its_name():
+    loop = pz.Diagram()
+    hold = loop.add(DiscreteTransferFunction([1], [1, -0.5], 0.1))
+    hold >> loop.add(stock.Gain(np.ones((2, 1))), "B")
+    assert texts(output.geometry_of(loop), "face") == [r"\frac{1}{z-0.5}", "B"]
 
 
 def test_each_sign_stands_at_its_own_wire():
@@ -248,7 +256,8 @@ def test_nothing_collides_in_a_random_diagram(seed, size):
     assert faults(output.geometry_of(tangle(seed, size))) == []
 
 
-def test_a_diagram_with_too_many_long_wires_is_refused(monkeypatch):
+def test_a_diagram_with_too_many_long_wires_is_refused(monkeypatch, tmp_path):
+    monkeypatch.setenv("PPDZD_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(routing, "_Budget", partial(routing._Budget, 20_000))
     with pytest.raises(ValueError, match=r"too many long wires.*\.dot"):
         output.svg(tangle(0, 70))

@@ -119,11 +119,17 @@ for suffix in suffixes:
         exec(script, {"suffixes": SUFFIXES, "folder": here})
         assert matplotlib.rcParams["text.usetex"] and matplotlib.rcParams["pdf.fonttype"] == 3
     program = f"suffixes, folder = {SUFFIXES}, {str(there)!r}\n{script}"
-    subprocess.run(
-        [sys.executable, "-c", program], check=True, env=os.environ | {"PYTHONHASHSEED": "7"}
-    )
+    environment = os.environ | {"PYTHONHASHSEED": "7", "PPDZD_CACHE_DIR": str(tmp_path / "cache")}
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment)
     for suffix in SUFFIXES:
         assert (here / f"loop.{suffix}").read_bytes() == (there / f"loop.{suffix}").read_bytes()
+
+    # Drawn again, the picture comes from the cache, with no search and no fonts.
+    (there / "loop.svg").unlink()
+    again = f"import sys\nsuffixes, folder = ['svg'], {str(there)!r}\n{script}print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", again], env=environment, text=True)
+    assert not re.search(r"drawing\.(glyphs|arranging\.layout)", loaded)
+    assert (here / "loop.svg").read_bytes() == (there / "loop.svg").read_bytes()
 
 
 @pytest.mark.parametrize("suffix", [*SUFFIXES, "SVG"])

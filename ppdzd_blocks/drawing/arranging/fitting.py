@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ppdzd_blocks.drawing.arranging.layout import layout
+from ppdzd_blocks.drawing.arranging.keeping import kept
 from ppdzd_blocks.drawing.arranging.thinning import is_crowded, thinned, with_buses
 from ppdzd_blocks.drawing.folding import fold
 from ppdzd_blocks.drawing.geometry import PAGE, SMALLEST_TEXT, WIDEST, Geometry
@@ -14,7 +14,7 @@ from ppdzd_blocks.drawing.sketch import Sketch, sketch
 
 _MOST_PARTS = 3000
 _MOST_RETRIED = 60  # parts. A larger picture takes seconds, and no second try would make it fit
-_MOST_LINES = 3
+_MOST_LINES, _MOST_NAMED = 3, 4
 _CM = 72 / 2.54
 
 
@@ -22,7 +22,7 @@ def fitted(nesting: Nesting, choice: Choice) -> Geometry:
     """The first of several ways to draw a diagram that fits the page, or else the plainest."""
     tried = []
     for drawn, lines in _ways(nesting, choice):
-        tried.append(layout(drawn, lines))
+        tried.append(_laid_out(drawn, lines))
         if tried[-1].fits:
             return tried[-1]
     return tried[0]
@@ -30,7 +30,14 @@ def fitted(nesting: Nesting, choice: Choice) -> Geometry:
 
 def roomy(nesting: Nesting, choice: Choice) -> Geometry:
     """The plainest drawing, for where the width does not matter."""
-    return layout(next(_ways(nesting, choice))[0])
+    return _laid_out(*next(_ways(nesting, choice)))
+
+
+@kept
+def _laid_out(drawn: Sketch, lines: int) -> Geometry:
+    from ppdzd_blocks.drawing.arranging.layout import layout
+
+    return layout(drawn, lines)
 
 
 def _ways(nesting: Nesting, choice: Choice) -> Iterator[tuple[Sketch, int]]:
@@ -68,15 +75,15 @@ def advice(drawn: Geometry) -> str:
     if drawn.frames:
         widest, _ = max(drawn.frames, key=lambda pair: pair[1].right - pair[1].left)
         path = widest.boxes[0]
-        kept = [
+        others = [
             box
             for group, _ in drawn.frames
             for box in group.boxes[:1]
             if not f"{box}.".startswith(f"{path}.")
         ]
         return (
-            f"{problem}: fold {path!r} with expand={kept if len(kept) <= 4 else []}, and draw it "
-            f"on its own with only={path!r}"
+            f"{problem}: fold {path!r} with expand={others if len(others) <= _MOST_NAMED else []}, "
+            f"and draw it on its own with only={path!r}"
         )
     blocks = sorted((b for b in drawn.bodies if b.part.title), key=lambda body: body.box.left)
     names = [body.part.title for body in blocks if body.box.right <= WIDEST]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 
-from ppdzd_blocks.drawing import sizes
+from ppdzd_blocks.drawing.arranging import sizes
 from ppdzd_blocks.drawing.arranging.estimate import too_wide
 from ppdzd_blocks.drawing.arranging.placement import Cell, arrangements
 from ppdzd_blocks.drawing.arranging.routing import Plan, route
@@ -24,14 +24,14 @@ def layout(sketch: Sketch, lines: int = 1) -> Geometry:
     sketch = with_taps_on_wires(sketch)
     size = max(len(sketch.parts), 2 * sum(len(net.sinks) for net in sketch.nets) // 3)
     large = size > 24 or any(group.like is not None for group in sketch.groups)
-    count = max(1, 200 // size if large else min(28, 400 // size))
+    count = max(1, 200 // size if large else min(16, 300 // size))
     tried = arrangements(sketch, count, lines)
     if large:  # improving the routes takes time with the square of the size
         tried.sort(key=lambda pair: len(tried) > 1 and route(sketch, pair[0], 0).cost + pair[1])
         cells = tried[0][0]
         return _Layout(sketch, cells, route(sketch, cells, int(size <= 45))).geometry()
     ranked = sorted(tried, key=lambda pair: round(route(sketch, pair[0], 0).promise + pair[1], 3))
-    best = ranked[: 5 if size <= 12 else 3]
+    best = ranked[:3]
     finalists: list[tuple[float, int, Geometry]] = []
     for cells, taste in best + [narrow for narrow in tried[:2] if narrow not in best]:
         if len(finalists) >= len(best) and min(finalists)[2].fits:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from ppdzd_blocks.drawing import sizes
+from ppdzd_blocks.drawing.arranging import sizes
 from ppdzd_blocks.drawing.arranging.estimate import CROSSING, Estimate, exit_toll
 from ppdzd_blocks.drawing.arranging.flow import MOST_READ, Flow, flow
 from ppdzd_blocks.drawing.lettering import Text

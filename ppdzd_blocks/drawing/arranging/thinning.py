@@ -11,7 +11,8 @@ from ppdzd_blocks.drawing.lettering import Text, printable
 from ppdzd_blocks.drawing.sketch import MARK_SIZE, Net, Port, Sketch
 
 _CROWDED = 2.5  # wires for each block, above which nobody could follow them
-_FEW_WIRES = 30
+_CROWDED_BUSES = 2.0  # the same for buses, which are heavier and branch more
+_FEW_WIRES = 30  # so few can be followed, however few the blocks
 _NOTE_WIDTH, _BUS_LABEL_WIDTH = 78.0, 48.0  # points
 
 
@@ -53,10 +54,10 @@ def _without(whole: Sketch, gone: set[int], riders: dict[int, Net]) -> Sketch:
     )
 
 
-def is_crowded(whole: Sketch) -> bool:
+def is_crowded(whole: Sketch, few: int = _FEW_WIRES, most: float = _CROWDED) -> bool:
     blocks = sum(part.look.shape not in ("port", "end", "open") for part in whole.parts)
     wires = sum(len(net.sinks) for net in whole.nets)
-    return wires > max(_FEW_WIRES, _CROWDED * blocks)
+    return wires > max(few, most * blocks)
 
 
 def thinned(whole: Sketch, *, lists: bool) -> Sketch:
@@ -65,7 +66,10 @@ def thinned(whole: Sketch, *, lists: bool) -> Sketch:
     if not (is_crowded(whole) or has_many_ports):
         return whole
     bundled = with_buses(whole)
-    return with_main_wires(whole, lists=lists) if is_crowded(bundled) else bundled
+    if not (is_crowded(whole) and is_crowded(bundled, 0, _CROWDED_BUSES)):
+        return bundled
+    main = with_main_wires(whole, lists=lists)
+    return with_buses(main) if has_many_ports else main
 
 
 def with_buses(whole: Sketch) -> Sketch:
@@ -145,6 +149,10 @@ def with_main_wires(whole: Sketch, *, lists: bool) -> Sketch:
 def _main_sinks(whole: Sketch) -> list[list[Port]]:
     """For each net, the inputs to which it is still drawn."""
     parts = whole.parts
+    senders: dict[int, Counter[int]] = defaultdict(Counter)
+    for net in whole.nets:
+        for i, _ in net.sinks:
+            senders[i][net.source[0]] += 1
 
     def is_main(net: Net, sink: Port) -> bool:
         source, target = parts[net.source[0]], parts[sink[0]]
@@ -152,6 +160,8 @@ def _main_sinks(whole: Sketch) -> list[list[Port]]:
             return source.look.shape != "box" or net.source[1] == source.outputs[0]
         can_list = source.look.shape in ("box", "port") and bool(source.title)
         is_busy = len(target.inputs) > 2 and sink[1] != target.inputs[0]
+        if target.kind == "Group":  # its ports have no order: take all from its chief sender
+            is_busy = senders[sink[0]].most_common(1)[0][0] != net.source[0]
         is_link = len(source.inputs) == len(source.outputs) == len(net.sinks) == 1
         if not (can_list and is_busy and target.look.shape == "box" and not target.look.signs):
             return True

@@ -6,7 +6,7 @@ import itertools
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from ppdzd_blocks.drawing import sizes
+from ppdzd_blocks.drawing.arranging import sizes
 from ppdzd_blocks.drawing.arranging.routing import Pin, Plan, Route
 from ppdzd_blocks.drawing.arranging.spacing import Edges, Extent, Position, Sheet, Spot, spot
 from ppdzd_blocks.drawing.geometry import Body, Wire

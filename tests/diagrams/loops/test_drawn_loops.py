@@ -1,5 +1,6 @@
 """The drawn geometry of every shipped loop."""
 
+import itertools
 import re
 import runpy
 import xml.etree.ElementTree as ET
@@ -126,18 +127,22 @@ def test_the_input_reaches_the_plant_from_the_left(name):
     assert driver.box.right < the_plant.box.left and driver.facing == the_plant.facing == 1
 
 
-def test_self_tuning_is_a_few_stages_and_its_buses_carry_every_signal_between_them():
+def test_self_tuning_is_a_ring_of_a_few_stages():
     drawn, graph = picture("self tuning"), self_tuning().to_networkx()
-    assert len(drawn.bodies) <= 10 and not any(body.part.notes for body in drawn.bodies)
-    stage = {name: group or name for name, group in graph.nodes(data="group")}
-    carried = {
-        (pin.block, pin.port, drawn.bodies[i].part.name)
-        for wire in drawn.wires
-        for pin in wire.net.carries
-        for i, _ in wire.net.sinks
+    names = [body.part.name for body in drawn.bodies]
+    joined = {
+        (names[w.net.source[0]], names[i]): w.net for w in drawn.wires for i, _ in w.net.sinks
     }
-    for source, target, port in graph.edges(data="output"):
-        assert stage[source] == stage[target] or (source, port, stage[target]) in carried
+    ring = ["primal", "x_hat", "plant", "gradient", "estimate", "decide", "primal"]
+    assert len(names) <= 10 and set(itertools.pairwise(ring)) <= joined.keys()
+    stage = dict(graph.nodes(data="group"))
+    between = {
+        (source, port)
+        for source, target, port in graph.edges(data="output")
+        if (stage[source], stage[target]) == ("estimate", "decide")
+    }
+    bus = joined["estimate", "decide"]
+    assert bus.is_bus and between == set(bus.carries)
 
 
 @pytest.mark.parametrize("name", ["opened optimizer", "listed optimizer"])
