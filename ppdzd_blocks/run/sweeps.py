@@ -232,8 +232,9 @@ class Job:
 
     def identity(self, place: int, case: Case) -> Identity | None:
         diagram = self.diagram(case)
-        ready = isinstance(diagram, Diagram)
-        return identity(diagram, case, self._settings(place)) if ready else None
+        if not isinstance(diagram, Diagram):
+            return None
+        return identity(diagram, case, self._settings(place))
 
     def outcome(self, result: Result) -> Any:
         try:
@@ -294,8 +295,9 @@ def _run_all(
                 done, _ = futures.wait(pending, POLL_SECONDS, futures.FIRST_COMPLETED)
                 for future in sorted(done, key=pending.__getitem__):
                     error = future.exception()
-                    pair = (None, error) if isinstance(error, Exception) else future.result()
-                    yield pending.pop(future), *pair
+                    failed = isinstance(error, Exception)
+                    result, outcome = (None, error) if failed else future.result()
+                    yield pending.pop(future), result, outcome
         finally:
             stop.set()
             for future in pending:
