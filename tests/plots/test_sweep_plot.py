@@ -85,6 +85,14 @@ def test_a_measure_against_two_is_a_map(grid):
     assert bar.get_ylabel() == r"last \$"
 
 
+def test_a_gain_is_typeset_with_its_subscript():
+    cases = [{"alpha_lambda": value} for value in (1, 2)]
+    runs = pz.sweep(lambda alpha_lambda: build(alpha_lambda), cases, T=1, dt=0.1)
+    figure = runs.plot(measure=end)
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_xlabel() == r"$\alpha_{\lambda}$"
+
+
 def test_summaries_are_plotted_as_they_are_even_after_sorting():
     cases = [{"name": name, "tau": tau} for name, tau in (("fast", 0.5), ("slow", 2))]
     runs = swept(cases, summary=lambda run: {"end": end(run), "steps": run.steps})

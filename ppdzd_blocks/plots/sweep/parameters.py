@@ -23,7 +23,7 @@ class Parameter:
     """One parameter over the cases. `levels` are its distinct values, and `level` each case's."""
 
     def __init__(self, name: str, values: Sequence[Any]) -> None:
-        self.label = symbol(name)
+        self.label = _typeset(name)
         self.numeric = all(
             isinstance(v, numbers.Real) and not isinstance(v, bool) and math.isfinite(v)
             for v in values
@@ -85,6 +85,14 @@ def parameters_of(
             f"out of {', '.join(known)}"
         )
     return list(found.values())
+
+
+def _typeset(name: str) -> str:
+    """A name as `symbol` sets it, but that alpha_x or k_lambda gets a subscript."""
+    parts = [symbol(part) for part in name.split("_")]
+    if len(parts) == 2 and all(part.startswith("$") for part in parts):
+        return f"{parts[0][:-1]}_{{{parts[1][1:-1]}}}$"
+    return symbol(name)
 
 
 def _in_step(one: Parameter, other: Parameter) -> bool:
