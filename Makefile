@@ -8,7 +8,7 @@ demo: .venv/has-page
 	$(BIN)/ppdzd demo --out out
 
 test: .venv/has-dev
-	$(BIN)/pytest -n auto --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 # import-linter and mypy cannot follow the folder mapping of pyproject.toml, so they read a copy
 # laid out as the wheel is.

@@ -22,7 +22,7 @@ SECTIONS = {
     "Sets and scopes": "hard_sets scopes",
     "Your own plant": "function_plant dynamic_building control_system fmu_heaters pandapower_grid",
     "Real equipment": "solar_microcontroller modbus_plant opcua_plant",
-    "Many runs, many agents": "gain_sweep monte_carlo thousand_agents",
+    "Many runs, many agents": "gain_sweep monte_carlo thousand_agents agents_in_processes",
 }
 
 
