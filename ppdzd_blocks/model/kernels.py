@@ -190,7 +190,7 @@ def _up_to_date(value: Any, copies: dict[Any, Any]) -> Any:
         scope.update(names)
         for name, cell in cells.items():
             cell.cell_contents = names[name]
-        if is_jitted(value) and not value._can_compile:  # it was given its signatures
+        if not getattr(value, "_can_compile", True):  # it was given its signatures
             for signature in value.nopython_signatures:
                 copies[value].compile(signature)
             copies[value].disable_compile()

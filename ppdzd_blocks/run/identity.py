@@ -132,9 +132,10 @@ class Walk:
 def _code(value: Any) -> list[Any] | None:
     """The contents of a function, a class or a module."""
     if is_jitted(value):
-        signatures = [] if value._can_compile else value.nopython_signatures
+        signatures = [] if getattr(value, "_can_compile", True) else value.nopython_signatures
         return [value.py_func, sorted(value.targetoptions.items()), str([value.locals, signatures])]
     if isinstance(value, types.FunctionType):
+        value = getattr(value, "py_func", value)  # not the machine code of a `cached_njit`
         code, library = value.__code__, _library(value.__globals__.get("__name__"))
         extras = [value.__defaults__, value.__kwdefaults__, sorted(vars(value).items())]
         if not library:

@@ -62,6 +62,10 @@ EDITS = {
     "subsystem": "s = pz.Diagram(); s.output('y', s.input('u') >> s.add(LowPass(5), 'lag'))\n"
     "d.add(s, 'a'); d.add(s, 'b'); d.set('b.lag', tau=@)",
     "default input": "s = pz.Diagram(); s.output('y', s.input('u', default=@)); d.add(s, 'a')",
+    "optimizer": "d = adaptive(Plant(sum, 1, 0), Box(0, 1), x0=[0.5], delay=@)",
+    "polytope": "d = adaptive(Plant(sum, 1, 0), Polytope([[1], [-1]], @), x0=[0.5])",
+    "power flow": "Feeder.baran_wu_69().losses(); from ppdzd_blocks.blocks import power_flow\n"
+    "f = lambda x: @ * power_flow.solve",
     "stock block": "d.GAIN(@)",
     "stock function": "d.FUNCTION(lambda u: @ * u)",
     "clock": "d.ZOH(d.clock(@))",

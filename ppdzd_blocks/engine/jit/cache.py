@@ -108,7 +108,7 @@ def _by_numba(source: str, kernels: Mapping[str, Kernel], digest: str | None) ->
     module = _module(f"ppdzd_{digest or uuid.uuid4().hex}", source, kernels)
     module.inlined = loop.inline(module.body)
     signature = native.SIGNATURE.args, native.SIGNATURE.return_type
-    entry = CFunc(module.entry, signature, {}, {"error_model": "numpy"})
+    entry: Any = CFunc(module.entry, signature, {}, {"error_model": "numpy"})
     if digest:
         sys.modules[module.__name__] = module  # numba finds a cached function's globals by name
         entry._cache = DiskCache(digest)

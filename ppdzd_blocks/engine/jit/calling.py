@@ -93,7 +93,7 @@ def _version(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[Any,
         )
     except Untranslatable:
         return None
-    parameters = [C_TYPES.get(kind, ctypes.py_object) for kind in kinds]
+    parameters: list[Any] = [C_TYPES.get(kind, ctypes.py_object) for kind in kinds]
     return ctypes.CFUNCTYPE(ctypes.c_double, *parameters)(address), RESULTS[result]
 
 

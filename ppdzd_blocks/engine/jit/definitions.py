@@ -30,6 +30,6 @@ def _definitions(source: str) -> dict[tuple[str, int], ast.FunctionDef]:
     found, pending = {}, [*ast.parse(source).body]
     for node in pending:
         if isinstance(node, ast.FunctionDef):
-            found[node.name, min(n.lineno for n in (node, *node.decorator_list))] = node
+            found[node.name, min([node.lineno, *(d.lineno for d in node.decorator_list)])] = node
         pending += [*getattr(node, "body", ()), *getattr(node, "orelse", ())]
     return found

@@ -158,7 +158,7 @@ class Instructions:
         kind = INT if a.kind == b.kind == BOOL != least else common(common(a.kind, b.kind), least)
         return self.to(kind, a), self.to(kind, b)
 
-    def compare(self, operator: type, a: Value, b: Value) -> Value:
+    def compare(self, operator: Any, a: Value, b: Value) -> Value:
         if operator in (ast.Is, ast.IsNot) and b == NONE:
             return constant((a == NONE) == (operator is ast.Is))
         (a, b), order = self.alike(a, b), ORDERS[operator]
@@ -171,7 +171,7 @@ class Instructions:
     def select(self, test: Value, a: Value, b: Value) -> Value:
         return self.emit(a.kind, f"select {typed(test, a, b)}")
 
-    def binary(self, operator: type, a: Value, b: Value) -> Value:
+    def binary(self, operator: Any, a: Value, b: Value) -> Value:
         if operator is ast.Pow:
             return self._power(a, b)
         least = REAL if operator is ast.Div else NATURAL
@@ -187,7 +187,7 @@ class Instructions:
             name = BITWISE.get(operator) or ARITHMETIC[operator] + " nsw" * (a.kind == INT)
         return self.emit(a.kind, f"{name} {typed(a)}, {b.parts[0]}")
 
-    def unary(self, operator: type, a: Value) -> Value:
+    def unary(self, operator: Any, a: Value) -> Value:
         if operator is ast.Not or (operator is ast.Invert and a.kind == BOOL):
             return self.binary(ast.BitXor, self.to(BOOL, a), constant(True))
         if operator is ast.Invert:
