@@ -80,6 +80,31 @@ def identity(diagram: Diagram, case: Mapping[str, Any], settings: Mapping[str, A
     return Identity(digests, sorted(filter(os.path.isfile, walk.texts)), doubt)
 
 
+def imported(root: Any) -> str | None:
+    """A digest of what another process would not be sent, but would find for itself.
+
+    That is the user's modules, and the `numba.njit` functions that a worker has met before.
+    """
+
+    def name(value: Any) -> str:
+        if not (
+            is_jitted(value) or isinstance(value, types.FunctionType | type | types.ModuleType)
+        ):
+            return ""
+        home = str(getattr(value, "__module__", value.__name__))
+        own = getattr(value, "__qualname__", "")  # a lambda or a local function is sent whole
+        importable = home != "__main__" and "<" not in own and home in sys.modules
+        return f"{home}.{own}" if is_jitted(value) or (importable and not _library(home)) else ""
+
+    met: dict[int, tuple[int, Any]] = {}
+    try:
+        Walk(met, set()).digest(root)
+        found = sorted((value for _, value in met.values() if name(value)), key=name)
+        return Walk({}, set()).digest(found)
+    except Exception:
+        return None
+
+
 class Walk:
     """Digests of objects. One that was met before counts by its place, so sharing is seen too."""
 

@@ -25,7 +25,7 @@ from ppdzd_blocks.compiler.schedule import ROLES
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.kernels import compiles, kernel_of
 from ppdzd_blocks.results.result import Result
-from ppdzd_blocks.run.identity import LIBRARY, Identity, identity
+from ppdzd_blocks.run.identity import LIBRARY, Identity, identity, imported
 from ppdzd_blocks.run.pacing import STOP, progress_bar
 from ppdzd_blocks.run.reads import reads_of
 from ppdzd_blocks.run.simulation import simulate
@@ -341,16 +341,22 @@ def _pool(executor: Any, job: Job, todo: dict[int, Any]) -> Iterator[tuple[Any, 
 def _differs_in(pool: Any, job: Job, todo: dict[int, Any]) -> str | None:
     """A block that is another in a worker, which imports the user's modules afresh."""
     place, (case, _) = next(iter(todo.items()))
-    asked = pool.submit(job.identity, place, case)
-    here, again = job.identity(place, case), job.identity(place, case)
+    asked = pool.submit(_examined, job, place, case)
+    code, here = _examined(job, place, case)
     while not futures.wait([asked], POLL_SECONDS).done:
         pass
-    if asked.exception() or not (here and again and (there := asked.result())):
+    their_code, there = (None, None) if asked.exception() else asked.result()
+    if not (here and there) or (code and code == their_code):
         return None
-    steady = [part for part, digest in here.parts.items() if digest == again.parts.get(part)]
     if there.parts[LIBRARY] != here.parts[LIBRARY]:  # another machine's: nothing can be compared
         return None
+    again = job.identity(place, case) or here
+    steady = [part for part, digest in here.parts.items() if digest == again.parts.get(part)]
     return next((part for part in steady if there.parts.get(part) != here.parts[part]), None)
+
+
+def _examined(job: Job, place: int, case: Case) -> tuple[str | None, Identity | None]:
+    return imported([job.build, case]), job.identity(place, case)
 
 
 def _calls_python(job: Job, todo: dict[int, Any]) -> bool:

@@ -150,6 +150,13 @@ def test_a_summarised_sweep_holds_only_the_runs_under_way(build):
 
 
 @two_cores
+def test_a_diagram_that_is_sent_whole_runs_in_processes(plain):
+    ready = plain(lambda x: os.getpid())
+    runs = pz.sweep(lambda: ready, [{}, {}], 1, dt=1)
+    assert os.getpid() not in [run["f"][0, 0] for run in runs]
+
+
+@two_cores
 def test_a_module_changed_after_its_import_is_never_run_as_it_was(plain, tmp_path, monkeypatch):
     (tmp_path / "edited_model.py").write_text("K = 1\ndef measure(x):\n    return K\n")
     monkeypatch.syspath_prepend(tmp_path)
