@@ -128,7 +128,7 @@ class Solver(Machine):
             f"{key} steps": self._v[: st.KEPT_ROWS, span.start - first : span.stop - first]
             for key, span in self._states.items()
         }
-        return {"steps": self._c[: ctl.KEPT], **columns}
+        return {"steps": self._c[: ctl.KEPT], "jacobian": self._jacobian, **columns}
 
     def doubt(self, strict: bool) -> str:
         v, c = self._v, self._c

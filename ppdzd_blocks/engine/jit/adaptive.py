@@ -92,11 +92,13 @@ def _choose(run: st.Run, c: Array, v: Array, linear: Linear, t: float, h: float,
     wanted = c[ctl.MAY_BE_IMPLICIT] != 0 and (pays or c[ctl.IMPLICIT] != 0)
     due = pays and (c[ctl.RECHECK] <= 0 or h <= 2 * ctl.shortest(c, t))
     if jacobian.size and not new and (due or (wanted and stiff)):
-        c[ctl.RECHECK], c[ctl.POLE], c[ctl.IMPLICIT] = max(RECHECK_STEPS, 10 * n), 0.0, 0.0
+        pole = c[ctl.POLE] if c[ctl.RECHECK] > 0 and n > st.FEW_STATES else 0.0
+        c[ctl.POLE], c[ctl.IMPLICIT] = 0.0, 0.0
+        c[ctl.RECHECK] = c[ctl.RECHECK] if pole else max(RECHECK_STEPS, n)
         floor = ctl.noise_floor(v, st.Y0)
         if not st.differentiate(run, v, jacobian, t, h, floor, c[ctl.TIMED] != 0):
             return -1
-        c[ctl.POLE], new = st.spectral_radius(jacobian, v), True
+        c[ctl.POLE], new = pole or st.spectral_radius(jacobian, v), True
         stiff = h * c[ctl.POLE] > (ctl.NOT_STIFF if stiff else ctl.STIFF)
     c[ctl.IMPLICIT] = wanted and stiff
     return int(new)

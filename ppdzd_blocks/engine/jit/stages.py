@@ -20,18 +20,20 @@ Run = tuple[Array, Ints, Ints, Ints]
 # called, and where the states and their rates are in the buffer.
 TRIAL, TRIAL_END, STATES, RATES = range(loop.STAGES + 1, loop.STAGES + 5)
 # The rows of `v` that last from step to step: each state's extremes so far, its mean rate in the
-# last step, the rate last seen, its estimated global error, the worst of that, and the sum of the
+# last step, the rate last seen, its estimated global error, the worst of that, and the size of the
 # errors that were let through.
 LOW, HIGH, SLOPE, RATE, DRIFT, WORST, EXCESS = range(7)
 KEPT_ROWS = 7
 # The state and the rate at the step's start, its result and error, the same for the shadow, the
-# rates' change with time, a vector to work in, and the stages.
-Y0, F0, Y1, ERROR, Z0, G0, Z1, Z_ERROR, F_T, WORK, U = range(KEPT_ROWS, KEPT_ROWS + 11)
+# rates' change with time, where and by how much states are nudged, one to work in, and the stages.
+Y0, F0, Y1, ERROR, Z0, G0, Z1, Z_ERROR, F_T, ABOUT, BY, WORK, U = range(KEPT_ROWS, KEPT_ROWS + 13)
 ROWS = U + tab.MOST_STAGES
 
 NUDGE = 1e-5  # of a state's range: wide enough for the error estimate to see a jump inside it
 LEAST_NUDGE = 1e-9  # of its range or value, below which rounding would swamp the difference
-POWER_STEPS = 16
+FEW_STATES = 6  # with more, a Jacobian is kept for as long as it FITS, as a linear loop's does
+FITS = 1e-6
+POWER_STEPS = 12
 
 
 @inline
@@ -116,31 +118,58 @@ def _combine(v: Array, weights: Array, count: int, out: Array) -> None:
 
 
 @inline
+def _place_nudges(v: Array, h: float, floor: float) -> None:
+    """A state is never nudged across zero, where rates are apt to jump or to be undefined."""
+    for j in range(v.shape[1]):
+        y, span = v[Y0, j], (v[HIGH, j] - v[LOW, j]) or abs(h * v[F0, j])
+        span = max(span, floor if floor > loop.TINY else LEAST_NUDGE)
+        v[BY, j] = by = max(min(NUDGE * span, 0.5 * abs(y)), LEAST_NUDGE * max(span, abs(y)))
+        v[ABOUT, j] = y if abs(y) > by else math.copysign(2 * by, y)
+
+
+@inline
+def _misfit(run: Run, v: Array, jacobian: Array, now: float) -> float:
+    """How far an earlier Jacobian is off, along one direction. NaN on a failure."""
+    buffer, states, first, n = run[0], run[2][STATES], run[2][RATES], v.shape[1]
+    direction, worst = v[Z0], 0.0
+    for side in range(-1, 2, 2):
+        for j in range(n):
+            direction[j] = v[BY, j] * math.sin(1.0 + j * j)
+            buffer[states + j] = v[ABOUT, j] + side * direction[j]
+        if not rates(run, now, now, False):
+            return math.nan
+        if side < 0:
+            get(run, RATES, v[WORK])
+    for i in range(n):
+        miss, size = 0.5 * (buffer[first + i] - v[WORK, i]), LEAST_NUDGE * abs(v[WORK, i]) + 1e-300
+        for j in range(n):
+            miss -= jacobian[i, j] * direction[j]
+            size += abs(jacobian[i, j] * direction[j])
+        worst = max(worst, abs(miss) / size)
+    return worst
+
+
+@inline
 def differentiate(
     run: Run, v: Array, jacobian: Array, t: float, h: float, floor: float, timed: bool
 ) -> bool:
-    """Fill the Jacobian, and if rates are `timed` F_T, with the black boxes' outputs held.
-
-    A state is never nudged across zero, where rates are apt to jump or to be undefined.
-    """
+    """Bring the Jacobian up to date, and F_T if rates are `timed`, with the black boxes held."""
     compact()
     buffer, states, first = run[0], run[2][STATES], run[2][RATES]
     y, low, n = v[Y0], v[WORK], v.shape[1]
     lead = min(max(1e-4 * h, 1e-14 * t), 0.25 * h)  # just inside the step, where nothing samples
     now, later = t + lead, t + 2 * lead
+    _place_nudges(v, h, floor)
+    misfit = _misfit(run, v, jacobian, now) if n > FEW_STATES else math.inf
+    if math.isnan(misfit):
+        return False
     put(run, y)
-    for j in range(n):
-        span = max(
-            (v[HIGH, j] - v[LOW, j]) or abs(h * v[F0, j]), floor if floor > loop.TINY else 1e-9
-        )
-        least = LEAST_NUDGE * max(span, abs(y[j]))
-        nudge = max(min(NUDGE * span, 0.5 * abs(y[j])), least)
-        middle = y[j] if abs(y[j]) > nudge else math.copysign(2 * nudge, y[j])
-        buffer[states + j] = below = middle - nudge
+    for j in range(n if misfit > FITS else 0):
+        buffer[states + j] = below = v[ABOUT, j] - v[BY, j]
         if not rates(run, now, now, False):
             return False
         get(run, RATES, low)
-        buffer[states + j] = above = middle + nudge
+        buffer[states + j] = above = v[ABOUT, j] + v[BY, j]
         if not rates(run, now, now, False):
             return False
         buffer[states + j] = y[j]
@@ -168,10 +197,10 @@ def spectral_radius(jacobian: Array, v: Array) -> float:
     for step in range(POWER_STEPS):
         largest = 0.0
         for i in range(n):
-            y[i] = 0.0
+            total = 0.0
             for j in range(n):
-                y[i] += jacobian[i, j] * x[j]
-            largest = max(largest, abs(y[i]))
+                total += jacobian[i, j] * x[j]
+            y[i], largest = total, max(largest, abs(total))
         if not 0 < largest < math.inf:
             return 0.0
         growth += math.log(largest) * (2 * step >= POWER_STEPS)
@@ -192,7 +221,7 @@ def factorise(jacobian: Array, shift: float, lu: Array) -> None:
         for i in range(k + 1, n):
             pivot = i if abs(lu[i, k]) > abs(lu[pivot, k]) else pivot
         lu[n, k] = pivot
-        for j in range(n):
+        for j in range(n if pivot > k else 0):
             lu[k, j], lu[pivot, j] = lu[pivot, j], lu[k, j]
         for i in range(k + 1, n):
             if lu[i, k]:
@@ -206,10 +235,12 @@ def _solve(lu: Array, x: Array) -> None:
     n = x.size
     for k in range(n):
         pivot = int(lu[n, k])
-        x[k], x[pivot] = x[pivot], x[k]
+        rest, x[pivot] = x[pivot], x[k]
         for j in range(k):
-            x[k] -= lu[k, j] * x[j]
+            rest -= lu[k, j] * x[j]
+        x[k] = rest
     for k in range(n - 1, -1, -1):
+        rest = x[k]
         for j in range(k + 1, n):
-            x[k] -= lu[k, j] * x[j]
-        x[k] /= lu[k, k]
+            rest -= lu[k, j] * x[j]
+        x[k] = rest / lu[k, k]
