@@ -115,7 +115,14 @@ class Plant(Block):
     role = "plant"
 
     def __init__(
-        self, fn: Callable[..., Any], n: int, m: int, *, disturbance: int = 0, in_place: bool = False, **options: Any
+        self,
+        fn: Callable[..., Any],
+        n: int,
+        m: int,
+        *,
+        disturbance: int = 0,
+        in_place: bool = False,
+        **options: Any,
     ) -> None:
         if not callable(fn):
             raise DiagramError(f"fn is {fn!r}: give a function of x that returns (f, g)")

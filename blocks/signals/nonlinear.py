@@ -42,7 +42,8 @@ class RateLimiter(Block):
         period: The seconds between samples, which are held. By default it acts at every step.
     """
 
-    memory = ("before", "held", "taken", "spans")
+    memory = ("before", "held", "taken", "spans", "ended")
+    _varies = False
 
     def __init__(
         self,
@@ -75,8 +76,12 @@ class RateLimiter(Block):
             "falling": fit("falling", self._falling, n),
             "interval": interval,
             **{"before": start, "held": start, "taken": NOT_TAKEN},
+            "ended": np.full(n + 1, -1.0) if self._varies and not self.period else [],
             "spans": [0, interval, self.x0 is None],
         }
+
+    def _vary_steps(self) -> None:
+        self._varies = True
 
     def timing(self, run: Setup) -> Timing:
         return Timing(every=((self.period, 0),)) if self.period else Timing()
@@ -85,7 +90,8 @@ class RateLimiter(Block):
     @kernel
     def evaluate(
         t: float, dt: float, t_mid: float, u: Array, rising: Array, falling: Array,
-        interval: Array, before: Array, held: Array, taken: Array, spans: Array, y: Array,
+        interval: Array, before: Array, held: Array, taken: Array, spans: Array, ended: Array,
+        y: Array,
     ) -> None:  # fmt: skip
         started = taken[1] >= 0
         sample = sampling(t, t_mid, interval[0], taken)
@@ -93,6 +99,10 @@ class RateLimiter(Block):
             spans[BEHIND], spans[FREE] = spans[AHEAD], 0.0 if started else spans[FREE]
             for i in range(y.size):
                 before[i] = held[i]
+            if ended.size and ended[y.size] == t:  # u may have jumped: go on from y just before
+                spans[BEHIND] = 0.0
+                for i in range(y.size):
+                    before[i] = ended[i]
         if sample != HOLD:
             spans[AHEAD] = interval[0] if interval[0] else dt
             for i in range(y.size):
@@ -101,6 +111,10 @@ class RateLimiter(Block):
         inside = 0.0 if interval[0] else t - taken[1]  # for the later stages of a step
         for i in range(y.size):
             y[i] = _towards(held[i], u[i], falling[i], rising[i], inside)
+        if ended.size and t > t_mid:
+            ended[y.size] = t
+            for i in range(y.size):
+                ended[i] = y[i]
 
     def icon(self) -> Array:
         return np.array([[0, 0.1], [0.1, 0.1], [0.35, 0.9], [0.6, 0.9], [0.85, 0.1], [1, 0.1]])

@@ -66,9 +66,12 @@ class Layout:
             if Pin(name, port) not in read
         }
 
-        continuous = [(t, s) for t in tasks if t.form.derivative is not None for s in t.states]
-        self.states = self._place_all([(task.name, state) for task, state in continuous])
         wanted = [self._root(*part)[0] for pin in recorded for part in self._parts(pin)]
+        shown = set(wanted)  # recorded states go last, next to the recorded wires
+        moving = [task for task in tasks if task.form.derivative is not None]
+        moving.sort(key=lambda task: any((task.name, state) in shown for state in task.states))
+        continuous = [(task, state) for task in moving for state in task.states]
+        self.states = self._place_all([(task.name, state) for task, state in continuous])
         others = [self._root(t.name, port)[0] for t in tasks for port in t.form.outputs]
         self.wires = self._place_all(wanted + others)
         self._end = _whole_lines(self._end)

@@ -14,7 +14,7 @@ from ppdzd_blocks.compiler.layout import Layout
 from ppdzd_blocks.compiler.program import Call, Program, clocked
 from ppdzd_blocks.compiler.schedule import Task
 from ppdzd_blocks.engine import delays
-from ppdzd_blocks.engine.fusion import Fusion
+from ppdzd_blocks.engine.fusion import Fusion, batches
 from ppdzd_blocks.engine.grid import Grid, as_counter
 from ppdzd_blocks.engine.jit import loop
 from ppdzd_blocks.engine.methods import STAGES, check_call, commit_call
@@ -24,11 +24,14 @@ from ppdzd_blocks.engine.table import Table
 from ppdzd_blocks.model.kernels import arguments, compiles, kernel_of
 from ppdzd_blocks.support.checks import Array
 
-# Fusing takes seconds, once per structure and machine. So a structure is fused when this process
-# has stepped it this often, and one that is already on disk is loaded much sooner.
-COMPILE_AFTER_STEPS = 2_000_000
+# Fusing takes a few tenths of a second, once per structure and machine. So a structure is fused
+# when this process has stepped it this often, and one that is already on disk is loaded much sooner.
+# A step of more than USUAL_CALLS counts as several.
+COMPILE_AFTER_STEPS = 1_000_000
 LOAD_AFTER_STEPS = 20_000
-MOST_FUSED_CALLS = 100
+USUAL_CALLS = 15
+MOST_BATCHES = 300
+CALLBACK_CALLS = 50  # a call back into Python takes as long as so many others, and is never fused
 _STEPS_BY_STRUCTURE: Counter[int] = Counter()
 
 
@@ -90,7 +93,8 @@ class Machine:
         )
 
         calls = self._table.calls
-        self._fusable = len(calls) <= MOST_FUSED_CALLS and all(compiles(c.kernel) for c in calls)
+        self._fusable = CALLBACK_CALLS * sum(not compiles(c.kernel) for c in calls) < len(calls)
+        self._weight = max(len(calls) // USUAL_CALLS, 1)
         self._structure = hash(tuple(call.spans for call in calls))
         self._counted = 0
         self._fusions: list[Fusion] = []
@@ -232,12 +236,15 @@ class Machine:
         if self._fused or not self._fusable:
             return
         steps = self.steps
-        _STEPS_BY_STRUCTURE[self._structure] += steps - self._counted
+        _STEPS_BY_STRUCTURE[self._structure] += (steps - self._counted) * self._weight
         self._counted = steps
-        if steps < LOAD_AFTER_STEPS:
+        if steps * self._weight < LOAD_AFTER_STEPS:
             return
         stretches = list(itertools.pairwise(self._ends))
         if not self._fusions:
+            self._fusable = len(batches(self._table.calls)) <= MOST_BATCHES
+            if not self._fusable:
+                return
             self._fusions = [Fusion(self._table, a, b) for a, b in stretches if a < b]
             self._on_disk = all(fusion.cached for fusion in self._fusions)
         if self._on_disk or _STEPS_BY_STRUCTURE[self._structure] >= COMPILE_AFTER_STEPS:

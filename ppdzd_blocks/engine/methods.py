@@ -31,9 +31,9 @@ def _check(values: Array) -> int:
 @kernel
 def _record(weight: float, recorded: Array, low: Array, high: Array, total: Array) -> None:
     for i in range(recorded.size):
+        # Adding zero keeps LLVM from using masked stores, which take 4 times as long on AMD.
         value = recorded[i]
-        low[i] = value if value < low[i] else low[i]
-        high[i] = value if value > high[i] else high[i]
+        low[i], high[i] = min(low[i], value) + 0.0, max(high[i], value) + 0.0
         total[i] += weight * value
 
 

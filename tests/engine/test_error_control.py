@@ -362,3 +362,22 @@ def test_the_rows_at_a_tick_are_bdsims_next_ones():
     logged = np.ravel(sim.run(theirs, T=3, watch=[watched]).y)
     build(ours := pz.Diagram())
     assert pz.simulate(ours, 3, dt=0.5)["total"][:-1, 0].tolist() == logged[1:].tolist()
+
+
+def test_a_rate_limiter_starts_its_ramp_at_the_jump():
+    d = pz.Diagram()
+    d.STEP(T=1) >> d.add(b.RateLimiter(0.5), "ramp") >> d.INTEGRATOR(name="y")
+    run = pz.simulate(d, 20)
+    ramp = np.clip(0.5 * (run.t - 1), 0, 1)
+    assert off_by(run, "ramp", ramp) < 1e-9
+    assert off_by(run, "y", ramp**2 + np.maximum(run.t - 3, 0)) < 1e-5
+
+
+def test_a_large_stiff_linear_model_is_right():
+    n = 60
+    A = (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)) * n**2
+    system, d = (A, np.eye(n, 1) * n**2, np.eye(n)[[n // 2]]), pz.Diagram()
+    d.CONSTANT(1.0) >> d.LTI_SS(*system, name="y")
+    run = pz.simulate(d, 10, points=20)
+    assert off_by(run, "y", step_response(*system, run.t)) < 1e-5
+    assert run.steps < 2500

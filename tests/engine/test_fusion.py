@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ppdzd_blocks as pz
-from ppdzd_blocks.blocks import Box, Plant, SquareProbe
+from ppdzd_blocks.blocks import Actuator, Box, LowPass, Plant, SquareProbe
 from ppdzd_blocks.diagrams import Gains, centralized
 from ppdzd_blocks.engine import fusion, machine
 
@@ -63,3 +63,24 @@ def test_the_error_is_the_same(fuse):
         pz.simulate(loop(3), 10)
     assert fused
     assert str(caught.value) == str(walked.value)
+
+
+@pytest.mark.parametrize("limit", [10, 0.5])
+def test_many_like_blocks_fuse_as_loops_with_the_same_bits_and_the_same_culprit(fuse, limit):
+    def outcome():
+        try:
+            return pz.simulate(d, 3, dt=0.01, points=20), ""
+        except pz.SimulationError as error:
+            return error.partial, str(error)
+
+    d = pz.Diagram()
+    for i in range(150):
+        lag = d.TIME() >> d.add(LowPass(1 + i / 100), f"lag{i}")
+        lag >> d.add(Actuator(Box(0, limit if i == 77 else 10)), f"guard{i}")
+    walked, expected = outcome()
+    fused = fuse()
+    run, message = outcome()
+    assert fused
+    assert (message, "guard77" in message) == (expected, limit < 1)
+    for name in run:
+        np.testing.assert_array_equal(run.means(name), walked.means(name))

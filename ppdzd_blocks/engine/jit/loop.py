@@ -154,6 +154,23 @@ def _any_full(buffer: Array, rings: Ints) -> bool:
     return found
 
 
+@inline
+def _plain_steps(
+    buffer: Array, table: Ints, last: int, times: Array, stop: int, cursor: Ints, marks: Array
+) -> bool:
+    """Euler steps with no clock and nothing to watch, for as long as they stay in the same row."""
+    base, scale, cell, end = buffer.ctypes.data, marks[SCALE], marks[CELL], marks[END]
+    k, ok = np.uint64(cursor[NEXT]), True
+    while ok and k < np.uint64(stop) and np.floor(times[k] * scale) == cell and times[k] < end:
+        t, dt = times[k], times[k + np.uint64(1)] - times[k]
+        buffer[NOW], buffer[DT], buffer[T_MID] = t, dt, t + 0.5 * dt
+        ok = _walk(base, table, 0, last, cursor)
+        k += np.uint64(ok)
+    cursor[STEPS] += int(k) - cursor[NEXT]
+    cursor[NEXT], marks[REACHED] = int(k), times[k]
+    return ok
+
+
 @cached_njit
 def advance(
     buffer: Array,
@@ -181,8 +198,18 @@ def advance(
     base = buffer.ctypes.data
     late, commit = plan[LATE], plan[COMMIT]
     stages, end, scale = plan[STAGES], marks[END], marks[SCALE]
+    plain = stages == 1 and not (clocks.size or watched.size or rings.size) and scale > 0
 
-    for k in range(np.uint64(cursor[NEXT]), np.uint64(stop)):
+    while cursor[NEXT] < stop:
+        if (
+            plain
+            and not cursor[READY]
+            and not _plain_steps(buffer, table, commit, times, stop, cursor, marks)
+        ):
+            return FAILED
+        if cursor[NEXT] == stop:
+            break
+        k = np.uint64(cursor[NEXT])
         t, after = times[k], times[k + np.uint64(1)]
         dt, cell, ready = after - t, np.floor(t * scale), cursor[READY]
         new_row = rows.shape[1] > 0 and (cell != marks[CELL] or scale == 0) and t < end

@@ -119,3 +119,31 @@ def test_a_disturbance_is_a_second_argument(wrap):
 def test_bad_arguments_are_refused(arguments):
     with pytest.raises(pz.DiagramError, match="give"):
         Plant(*arguments)
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, numba.njit], ids=["plain", "njit"])
+def test_a_plant_may_fill_g_in_place_and_must_fill_all_of_it(wrap):
+    def measure(x, w, g):
+        g[0] = x[0] + w[0]
+        if x[0] < 1.5:
+            g[1] = -x[0]
+        x[0] = 99  # its own copy
+        return w[0] ** 2
+
+    d = pz.Diagram()
+    plant = d.add(Plant(wrap(measure), 1, 2, disturbance=1, in_place=True), "plant")
+    d.wire(plant, x=d.TIME(name="x"), w=d.CONSTANT(3.0))
+    d.signals(f=plant.f, g=plant.g)
+    run = pz.simulate(d, 1, dt=0.5)
+    assert np.c_[run["x"], run["f"], run["g"]].tolist() == [[t, 9, t + 3, -t] for t in (0, 0.5, 1)]
+    with pytest.raises(pz.SimulationError, match=r"t = 1\.5 .* g is \[4\.5, nan\]"):
+        pz.simulate(d, 2, dt=0.5)
+
+
+def test_an_in_place_function_of_the_wrong_form_is_refused():
+    with pytest.raises(pz.DiagramError, match=r"give a function fn\(x, g\)"):
+        Plant(lambda x: 0.0, 1, 1, in_place=True)
+    d = pz.Diagram()
+    d.TIME() >> d.add(Plant(lambda x, g: (0.0, g), 1, 2, in_place=True))
+    with pytest.raises(pz.SimulationError, match="fill g, and return the cost alone"):
+        pz.simulate(d, 1)

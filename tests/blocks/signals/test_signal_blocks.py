@@ -75,8 +75,8 @@ def test_noise_depends_on_seed_name_and_tick_alone():
 
 
 def test_multiplicative_noise_scales_with_the_distance_from_the_nominal_value():
-    delta = run([0, 0], Noise(0.3, 0.1), 5)["y"]
-    y = run([0.95, 1], MultiplicativeNoise(0.3, 0.1, about=1), 5)["y"]
+    delta = run([0, 0], Noise(0.3, 0.1), 5, dt=0.1)["y"]
+    y = run([0.95, 1], MultiplicativeNoise(0.3, 0.1, about=1), 5, dt=0.1)["y"]
     np.testing.assert_allclose(y[:, 0], 1 - 0.05 * (1 + delta[:, 0]), atol=1e-15)
     assert np.all(y[:, 1] == 1)
     assert np.all(run([2], MultiplicativeNoise(0, 0.1), 1)["y"] == 2)
@@ -93,7 +93,7 @@ def test_dropout_holds_the_last_value_received(method):
 
 
 def test_dropout_of_nothing_and_of_everything():
-    assert np.array_equal(run(Counter(), Dropout(0, 0.1), 1)["y"][:, 0], np.arange(11))
+    assert np.array_equal(run(Counter(), Dropout(0, 0.1), 1, dt=0.1)["y"][:, 0], np.arange(11))
     assert np.all(run(Counter(), Dropout(1, 0.1), 1)["y"] == 0)
 
 
