@@ -11,6 +11,7 @@ import numpy as np
 
 from ppdzd_blocks.blocks.plants.measurement import WRONG_F, explain_pair, store, store_pair
 from ppdzd_blocks.blocks.plants.wrapping import check_function
+from ppdzd_blocks.engine.jit.native import on_stack
 from ppdzd_blocks.model.block import Block, Setup
 from ppdzd_blocks.model.kernels import Kernel, compiles, kernel
 from ppdzd_blocks.support import checks
@@ -56,16 +57,22 @@ def _store_cost(cost: Any, f: Array, got: Array) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled_in_place(fn: Any, disturbed: bool) -> Kernel:
-    def undisturbed(x: Array, own_x: Array, f: Array, g: Array, got: Array) -> int:
-        return _store_cost(fn(_own(x, own_x), _blank(g)), f, got)
+def _compiled_in_place(fn: Any, n: int, m: int, disturbance: int) -> Kernel:
+    new_x, new_g, new_w = on_stack(n), on_stack(m), on_stack(disturbance)
 
-    def with_disturbance(
-        x: Array, w: Array, own_x: Array, own_w: Array, f: Array, g: Array, got: Array
-    ) -> int:
-        return _store_cost(fn(_own(x, own_x), _own(w, own_w), _blank(g)), f, got)
+    def undisturbed(x: Array, f: Array, g: Array, got: Array) -> int:
+        filled = _blank(new_g())
+        cost = fn(_own(x, new_x()), filled)
+        _own(filled, g)
+        return _store_cost(cost, f, got)
 
-    chosen: Kernel = with_disturbance if disturbed else undisturbed
+    def with_disturbance(x: Array, w: Array, f: Array, g: Array, got: Array) -> int:
+        filled = _blank(new_g())
+        cost = fn(_own(x, new_x()), _own(w, new_w()), filled)
+        _own(filled, g)
+        return _store_cost(cost, f, got)
+
+    chosen: Kernel = with_disturbance if disturbance else undisturbed
     return kernel(chosen)
 
 
@@ -134,8 +141,11 @@ class Plant(Block):
         self.in_place = bool(in_place)
         if self.in_place:
             check_function("fn", fn, "x", *["w"] * bool(self.disturbance), "g")
-        makers = (_plain_in_place, _compiled_in_place) if self.in_place else (_plain, _compiled)
-        self.evaluate = makers[compiles(fn)](fn, self.disturbance > 0)
+        if self.in_place and compiles(fn):
+            self.evaluate = _compiled_in_place(fn, self.n, self.m, self.disturbance)
+        else:
+            make = _plain_in_place if self.in_place else _compiled if compiles(fn) else _plain
+            self.evaluate = make(fn, self.disturbance > 0)
         super().__init__(**options)
 
     def setup(self, run: Setup) -> Mapping[str, Any]:

@@ -25,7 +25,7 @@ from ppdzd_blocks.model.kernels import arguments, compiles, kernel_of
 from ppdzd_blocks.support.checks import Array
 
 # Fusing takes a few tenths of a second, once per structure and machine. So a structure is fused
-# when this process has stepped it this often, and one that is already on disk is loaded much sooner.
+# when this process has stepped it this often, and one that is already on disk is loaded sooner.
 # A step of more than USUAL_CALLS counts as several.
 COMPILE_AFTER_STEPS = 1_000_000
 LOAD_AFTER_STEPS = 20_000

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
+import numpy as np
 from numba import types
-from numba.extending import intrinsic
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, type_callable
+
+from ppdzd_blocks.model.kernels import kernel
 
 # status = entry(buffer, arguments), where the arguments are pairs (offset, length) in the buffer.
 SIGNATURE = types.int32(types.CPointer(types.float64), types.CPointer(types.int64))
 RAISED = -1  # the status of a kernel that raised an exception
+MOST_ON_STACK = 1000  # numbers; beside more, allocating them takes no time
 
 
 @intrinsic
@@ -26,3 +32,30 @@ def view(typing: Any, buffer: Any, start: Any, size: Any) -> Any:
         return array._getvalue()
 
     return kind(buffer, types.intp, types.intp), generate
+
+
+@functools.cache
+def on_stack(size: int) -> Any:
+    """A kernel for an array of so many numbers that nothing else can point to.
+
+    The compiler can then keep it in registers. It lasts until the kernel that called it returns.
+    """
+    kind = types.float64[::1]
+
+    def scratch() -> Any:
+        return np.empty(size)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, item = context.make_array(kind)(context, builder), cgutils.intp_t(8)
+        data = cgutils.alloca_once(builder, context.get_value_type(types.float64), max(size, 1))
+        shape = [cgutils.intp_t(size)]
+        context.populate_array(
+            array, data=data, shape=shape, strides=[item], itemsize=item, meminfo=None
+        )
+        return array._getvalue()
+
+    if size > MOST_ON_STACK:
+        return kernel(scratch)
+    type_callable(scratch)(lambda context: lambda: kind)
+    lower_builtin(scratch)(generate)
+    return scratch
