@@ -18,6 +18,7 @@ from ppdzd_blocks.blocks.sets.hard_set import HardSet
 from ppdzd_blocks.blocks.tuning import thresholds as th
 from ppdzd_blocks.blocks.tuning.frames import largest_share
 from ppdzd_blocks.model.kernels import Kernel, compact, compiled_if, kernel, status
+from ppdzd_blocks.model.recipe import Recorded
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
@@ -32,7 +33,7 @@ def bounding_box(hard_set: HardSet, n: int) -> tuple[Array, Array]:
     return np.where(lower > -FAR, lower, -math.inf), np.where(upper < FAR, upper, math.inf)
 
 
-class Room:
+class Room(Recorded):
     """A hard set's bounding box, and for any but a box a centre and the room around it.
 
     Attributes:

@@ -10,7 +10,8 @@ import numpy as np
 
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.diagram import Diagram
-from ppdzd_blocks.model.recipe import Recorded, recipe_of
+from ppdzd_blocks.model.recipe import Recorded, recipe_of, same
+from ppdzd_blocks.model.subsystem import Subsystem
 from ppdzd_blocks.run.context import Context
 from ppdzd_blocks.run.hidden import opens_something
 from ppdzd_blocks.support.errors import DiagramError
@@ -21,24 +22,66 @@ Edits = dict[str, dict[str, Any]]  # new arguments, by path
 def completed(context: Context, path: str, arguments: Mapping[str, Any]) -> Edits:
     """The edit that was asked for, and what a new hard set needs besides.
 
-    An actuator and the source of its set point must have the same set, and a start that is long
-    past must not keep the set from narrowing.
+    An actuator and the source of its set point must have the same set. The source starts again from
+    the nearest point to where it is now.
     """
     edits, hard_set = {path: dict(arguments)}, arguments.get("hard_set")
-    if not hasattr(hard_set, "nearest") or path not in context.tasks:
+    tasks, subsystems, home = context.tasks, context.diagram._subsystems, path.rpartition(".")[0]
+    if not hasattr(hard_set, "nearest"):
         return edits
-    for name, task in context.tasks.items():
+    if path not in tasks:
+        first = _arguments(context.diagram[path]).get("x0") if path in subsystems else None
+        if first is not None and hard_set.width in (None, np.size(first)):
+            edits[path].setdefault("x0", hard_set.nearest(np.ravel(first)))  # it is long past
+        return edits
+    if home in subsystems and "hard_set" in _arguments(context.diagram[home]):
+        raise DiagramError(
+            f"all of {home} depends on the hard set: call set({home!r}, hard_set=...)"
+        )
+    pair = {path}
+    for name, task in tasks.items():
         source = task.node.sources.get("x") if task.form.role == "actuator" else None
-        if source and path in (name, source.block):
-            other = source.block if path == name else name
-            if "hard_set" in recipe_of(context.tasks[other].node.block).arguments:
-                edits[other] = {"hard_set": hard_set}
-    for name, given in edits.items():
-        task = context.tasks[name]
-        start, width = recipe_of(task.node.block).arguments.get("x0"), task.setup.widths.get("y")
-        if start is not None and "x0" not in given and width and hard_set.width in (None, width):
-            given["x0"] = hard_set.nearest(np.broadcast_to(start, width))
+        pair |= {name, source.block} if source and path in (name, source.block) else set()
+    for name in pair:
+        task, known = tasks[name], _arguments(tasks[name].node.block)
+        given = {"hard_set": hard_set} if "hard_set" in known else {}
+        now = context.array(name, task.states[0]) if task.states else None
+        start = {}
+        if now is not None and "x0" in known and hard_set.width in (None, now.size):
+            start = {"x0": hard_set.nearest(now)}
+        for key, holder in known.items():  # such as the room that the self-tuning blocks share
+            if isinstance(holder, Recorded) and {"hard_set", "x0"} <= _arguments(holder).keys():
+                given[key] = recipe_of(holder).changed(hard_set=hard_set, **start).build()
+                for other in _beside(context, name):
+                    if same(_arguments(tasks[other].node.block).get(key), holder):
+                        edits.setdefault(other, {})[key] = given[key]
+        if given:
+            edits[name] = start | given | edits.get(name, {})
     return edits
+
+
+def move_inside(context: Context, edits: Edits) -> None:
+    """After a hard set has changed, leave nothing in the run that is outside the new one."""
+    for name in affected(context, edits):
+        task = context.tasks[name]
+        if task.node.gate:  # a disabled subsystem holds its outputs
+            context.array(task.node.gate, "shown")[0] = 0.0
+        again = [task] if "x0" in edits.get(name, ()) else []
+        if again and task.form.role == "set_point":  # its frame of probes starts again too
+            others = (context.tasks[other] for other in _beside(context, name))
+            again += [other for other in others if other.form.role in ("probe", "demodulator")]
+        for each in again:
+            for state in each.states:
+                context.array(each.name, state)[:] = each.arrays[state]
+
+
+def _arguments(thing: Any) -> dict[str, Any]:
+    return (thing.made_by if isinstance(thing, Subsystem) else recipe_of(thing)).arguments
+
+
+def _beside(context: Context, name: str) -> list[str]:
+    """The blocks in the same subsystem as this one."""
+    return [other for other in context.tasks if other.rpartition(".")[0] == name.rpartition(".")[0]]
 
 
 def affected(context: Context, edits: Edits) -> list[str]:

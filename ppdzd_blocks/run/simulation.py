@@ -143,17 +143,15 @@ class Simulation:
         edits = changes.completed(context, path, arguments)
         for name, given in edits.items():
             diagram.set(name, **given)
-        affected = changes.affected(context, edits)
         try:
-            context = self._rebuild(context.settings, diagram, affected)
+            context = self._rebuild(context.settings, diagram, changes.affected(context, edits))
         except DiagramError as error:
             raise DiagramError(
                 f"cannot set {', '.join(arguments)} of {path} during a run: {error}. "
                 "Choose other values, or set them in the diagram and start a new Simulation"
             ) from error
-        if "hard_set" in arguments:  # what a disabled subsystem holds may be outside the new set
-            for gate in filter(None, (context.tasks[name].node.gate for name in affected)):
-                context.array(gate, "shown")[0] = 0.0
+        if "hard_set" in arguments:
+            changes.move_inside(context, edits)
         self._changes += changes.described(self.t, edits)
 
     def result(self) -> Result:

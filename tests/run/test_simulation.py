@@ -4,6 +4,7 @@ import gc
 import math
 import time
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,15 @@ from numba.core import event
 
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Box, Delay, LowPass, Plant, Profile, SineProbe, SquareProbe
-from ppdzd_blocks.diagrams import Gains, centralized
+from ppdzd_blocks.diagrams import (
+    Agent,
+    Gains,
+    adaptive,
+    centralized,
+    decentralized,
+    model_based,
+    self_tuning,
+)
 from ppdzd_blocks.run import pacing
 
 PARTS = (pz.Result.__getitem__, pz.Result.low, pz.Result.high, pz.Result.means)
@@ -187,16 +196,53 @@ def test_set_compiles_nothing():
     assert np.abs(sim["x_hat"] - sim["x"]) == pytest.approx([0.01, 0.01])
 
 
-@pytest.mark.parametrize("path", ["x", "x_hat"])
-def test_no_input_leaves_a_set_that_has_narrowed(path):
-    seen = []
-    sim = pz.Simulation(optimising(seen))
-    sim.advance(1)
-    assert np.max(seen) > 0.7
-    seen.clear()
-    sim.set(path, hard_set=Box(0, 0.4))
-    sim.advance(1)
-    assert 0.39 < np.max(seen) <= 0.4
+def narrowable(kind, plant):
+    gains = Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.5, eps_g=0.2, washout=0.2)
+    paper, start = {"gains": gains, "probe": SquareProbe([50, 100], 0.01)}, [0.7, 0.7]
+    if kind == "decentralized":
+        agents = [Agent("a", Box(0, 1), x0=start, constraints=[0])]
+        return decentralized(plant, agents, **paper)
+    if kind == "model_based":
+        gains = replace(gains, washout=None)
+        gradient = lambda x: (2 * (x - [2, 1]), [[1, 1]])  # noqa: E731
+        return model_based(plant, Box(0, 1), gradient=gradient, gains=gains, x0=start)
+    build = {"centralized": centralized, "self_tuning": self_tuning, "adaptive": adaptive}[kind]
+    return build(plant, Box(0, 1), x0=start, **(paper if build is centralized else {}))
+
+
+@pytest.mark.parametrize(
+    ("kind", "path", "T"),
+    [
+        ("centralized", "x", 5),
+        ("centralized", "x_hat", 5),
+        ("decentralized", "a.x_hat", 5),
+        ("model_based", "x", 5),
+        ("self_tuning", "x_hat", 61),
+        ("adaptive", "optimizer", 61),
+    ],
+)
+def test_no_input_leaves_a_set_that_has_narrowed_and_the_loop_goes_on(tmp_path, kind, path, T):
+    def measure(x):
+        seen.append(x)
+        return (x[0] - 2) ** 2 + (x[1] - 1) ** 2, [x[0] + x[1] - 1.5]
+
+    seen, d = [], narrowable(kind, Plant(measure, 2, 1))
+    sim = pz.Simulation(d)
+    sim.advance(T)
+    for upper in (0.6, 0.4):
+        sim.set(path, hard_set=Box(0, upper))
+        sim.save(tmp_path / "run")
+        sim = pz.Simulation.load(tmp_path / "run", d)
+        seen.clear()
+        sim.advance(2 * T)
+        assert np.max(seen) <= upper
+        assert seen[-1] == pytest.approx([upper, upper], abs=0.03)
+
+
+def test_one_block_of_an_optimizer_cannot_get_a_set_of_its_own():
+    sim = pz.Simulation(narrowable("adaptive", Plant(lambda x: (0.0, [0.0]), 2, 1)))
+    with pytest.raises(pz.DiagramError, match=r"call set\('optimizer', hard_set"):
+        sim.set("optimizer.actuator", hard_set=Box(0, 0.5))
 
 
 @pytest.mark.parametrize(
