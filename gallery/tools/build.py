@@ -24,6 +24,7 @@ SECTIONS = {
     "Real equipment": "solar_microcontroller modbus_plant opcua_plant",
     "Many runs, many agents": "gain_sweep monte_carlo thousand_agents agents_in_processes",
 }
+MEANT = {"self_tuning": ["violated"]}  # it shows a load that no input can meet
 
 
 def run_script(name):
@@ -32,7 +33,8 @@ def run_script(name):
     runs = left.get("runs", [])
     runs = [left.get("run"), *(runs.values() if isinstance(runs, dict) else runs)]
     loops = [run for run in runs if isinstance(run, pz.Result) and "f" in run]
-    return [f"{name}: {report}" for report in map(diagnose, loops) if report.findings]
+    reports = map(diagnose, loops)
+    return [f"{name}: {each}" for each in reports if {*each.kinds} - {*MEANT.get(name, ())}]
 
 
 def entry(name):
