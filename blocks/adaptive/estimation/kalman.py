@@ -174,7 +174,7 @@ def absorb(
     multiply(P, phi, spread)
     _blur(model, lengths, v, pairs, blur)
     known, cubic = max(inner(phi, spread), 0.0), lengths[PROBE_ERROR]
-    for a in range(p):
+    for a in range(SLOPES, p):
         cubic += blur[a] * phi[a] * phi[a]
     error, roughness, pending = reading - inner(model, phi), habit[ROUGHNESS], habit[PENDING]
     variance = known + noise + roughness * cubic

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,12 +33,14 @@ from ppdzd_blocks.blocks.adaptive.layout import (
     LEVEL,
     PARENT,
     RESCALED,
+    SHAPE,
     SIZE,
     SLIP,
     SLOPES,
     TREND,
     UNUSED,
     USES,
+    VARIANCE,
     VERDICT,
     AdaptiveBlock,
     Layout,
@@ -140,6 +143,19 @@ def _measure(u: Array, d: Array, full: bool, lengths: Array) -> None:
 
 
 @kernel
+def _trust_in_moves(note: Array, rates: Array, noise: float) -> float:
+    """The share of a move's effect on the level from which the slopes may learn.
+
+    x moves against a drift, so the level stays put and the slopes would seem to be zero. While the
+    level drifts they learn from the probe alone.
+    """
+    noise = abs(noise) + th.TINY
+    speed = math.sqrt(abs(rates[0]) / noise) + math.sqrt(math.sqrt(abs(rates[1]) / noise))
+    shape = min(note[SHAPE] / (th.MODEL_SHARE * note[VARIANCE] + th.TINY), 1.0)
+    return 1 - (1 - shape) * speed / (speed + th.DRIFTING)
+
+
+@kernel
 def _is_sound(model: Array, P: Array, habit: Array) -> bool:
     total, step = habit[ROUGHNESS], diagonal_step(P, model.size)
     for a in range(model.size):
@@ -200,10 +216,16 @@ def _learn(
         else:
             model[TREND] *= th.LOST_TREND
         note[ADVANCE] += model[TREND]
+        slip = 0.0
         for i in range(n):
-            note[SLIP] += abs(P[(SLOPES + i) * diagonal_step(P, p)]) * d[i] * d[i]
+            slip += abs(P[(SLOPES + i) * diagonal_step(P, p)]) * d[i] * d[i]
+        note[SLIP] += slip
         recentre(model, d, at_d, pairs)
-        transport(P, d, at_d, pairs)
+        kept = _trust_in_moves(note, rates, variance[c])
+        for a in range(p):
+            blur[a] = at_d[a] * (kept if a >= SLOPES else 1.0)
+        transport(P, d, blur, pairs)
+        P[LEVEL] += (1 - kept * kept) * th.SLIP_WEIGHT * slip
         _age(P, p, rates, 1.0)
         if not _is_sound(model, P, habit):
             for other in range(cells):

@@ -1,0 +1,146 @@
+"""The Optimizer under noise, drift, faults and company."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ppdzd_blocks.blocks import Ball, Box
+from ppdzd_blocks.diagrams import Controller, Optimizer
+
+BEFORE, AFTER = np.array([0.5, 0.3]), np.array([1 / 6, 19 / 30])
+
+
+def controller(m=1, x0=(0.2, 0.2), hard_set=None, seed=0, **options):
+    return Controller.of(Optimizer(hard_set or Box(0, 1), m, x0=x0, seed=seed, **options))
+
+
+def bowl(x, moved):
+    """Its optimum is BEFORE at `moved` = 0, AFTER at 1, and on the line between them between."""
+    a, b = 0.7 - 0.4 * moved, 0.4 + 0.3 * moved
+    return np.array([1 + (x[0] - a) ** 2 + 2 * (x[1] - b) ** 2, x[0] + x[1] - 0.8])
+
+
+def track(one, measure, steps):
+    """x after each measurement. `measure(u, k)` gives f and g end to end."""
+    rows = []
+    for k in range(steps):
+        y = measure(one.ask(), k)
+        one.tell(y[0], y[1:])
+        rows.append(one.x)
+    return np.array(rows)
+
+
+@pytest.mark.parametrize(("noise", "allowed"), [(0, 0.003), (1e-5, 0.003), (0.003, 0.02)])
+def test_it_follows_an_optimum_that_starts_to_move(noise, allowed):
+    rng, moved = np.random.default_rng(0), 0.5 + 0.5 * np.tanh((np.arange(2000) - 1200) / 150)
+    x = track(controller(), lambda u, k: bowl(u, moved[k]) + noise * rng.normal(size=2), 2000)
+    assert np.abs(x - BEFORE - np.outer(moved, AFTER - BEFORE))[800:1600].mean() < allowed
+
+
+def test_it_learns_each_channels_noise():
+    rng, one = np.random.default_rng(0), controller()
+    track(one, lambda u, k: bowl(u, 0) + rng.normal(0, [0.01, 0.001]), 1500)
+    assert np.allclose(one._context.array("noise", "sigma"), [0.01, 0.001], rtol=0.25)
+
+
+FAULTS = {
+    "a loose wire": lambda y, k, rng: [-9999, y[1]] if k < 30 and rng.random() < 0.5 else y,
+    "garbage": lambda y, k, rng: y + [1e6 * rng.normal(), 0] * np.array(k < 30),
+    "stuck": lambda y, k, rng: [-9999, 9999] if k < 100 else y,
+    "overload": lambda y, k, rng: [y[0], 9.9e37] if k == 0 else y,
+    "no g": lambda y, k, rng: [y[0], np.nan] if k < 200 else y,
+    "no f": lambda y, k, rng: [np.nan, y[1]] if k < 200 else y,
+    "dropouts": lambda y, k, rng: [np.nan] * 2 if rng.random() < 0.3 else y,
+    "infeasible": lambda y, k, rng: y + [0, 2] * np.array(k < 200),
+}
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_does_no_lasting_harm(fault, seed):
+    rng = np.random.default_rng(seed)
+
+    def measure(u, k):
+        y = bowl(u, k >= 800) + 0.003 * rng.normal(size=2)
+        return FAULTS[fault](y, k - 300, rng) if k >= 300 else y
+
+    x = track(controller(seed=seed), measure, 1200)
+    assert np.abs(x[750:800] - BEFORE).mean() < 0.02
+    assert np.abs(x[1000:] - AFTER).mean() < 0.02
+
+
+def test_wild_first_readings_are_outgrown():
+    x = track(controller(), lambda u, k: bowl(u, 0) + 1e6 * (k in (1, 7)), 600)
+    assert np.allclose(x[-1], BEFORE, atol=1e-3)
+
+
+@pytest.mark.parametrize("rounded", [np.float32, lambda y: np.round(y, 3)])
+def test_rounded_readings_do_not_hide_a_change(rounded):
+    x = track(controller(), lambda u, k: rounded(bowl(u, k >= 500)).astype(float), 800)
+    assert np.allclose(x[-1], AFTER, atol=0.01)
+
+
+@pytest.mark.parametrize("beyond", [np.nan, 100.0])
+@pytest.mark.parametrize(("wanted", "reached"), [(0.6, 0.6), (0.9, 0.64)])
+def test_it_backs_away_from_an_input_that_trips_and_from_a_cliff(beyond, wanted, reached):
+    trips = []
+
+    def measure(u, k):
+        trips.append(u[0] > 0.65)
+        return [beyond if trips[-1] else np.sqrt((u[0] - wanted) ** 2 + 0.001)]
+
+    assert track(controller(0, [0.1]), measure, 2000)[-1, 0] == pytest.approx(reached, abs=0.011)
+    assert sum(trips) < 40
+
+
+def test_it_does_not_fall_into_a_chargers_dead_zone():
+    def power(duty):
+        return 12.6 / duty * np.maximum(9 - 9 * np.exp((12.6 / duty - 38) / 2), 0)
+
+    one = controller(0, [0.8], Box(0.05, 0.95), maximize=True)
+    x = track(one, lambda u, k: power(u), 100)
+    assert power(x[-1, 0]) > 0.999 * power(np.linspace(0.05, 0.95, 9001)).max()
+
+
+@pytest.mark.parametrize("noise", [0, 0.003])
+@pytest.mark.parametrize("total", [2.0, 5.0])
+def test_two_optimizers_on_one_plant_reach_its_optimum(total, noise):
+    Q, centre = np.diag([1, 2, 3, 1]) + 0.3, np.array([0.9, 0.7, 0.6, 0.8])
+    toward = np.linalg.solve(Q, np.ones(4))
+    best = centre - toward * max(centre.sum() - total, 0) / toward.sum()
+    rng, both, rows = np.random.default_rng(0), [controller(seed=s) for s in (1, 2)], []
+    for _ in range(4000):
+        u = np.concatenate([one.ask() for one in both])
+        f, g = (u - centre) @ Q @ (u - centre), [u.sum() - total + noise * rng.normal()]
+        for one in both:
+            one.tell(f, g)
+        rows.append(u)
+    assert np.allclose(np.mean(rows[3000:], axis=0), best, atol=0.02)
+
+
+def test_a_hundred_inputs():
+    rng, n = np.random.default_rng(0), 100
+    weights, best = rng.uniform(1, 3, n), rng.uniform(0.3, 0.7, n)
+    J = rng.normal(size=(100, n)) / 10
+    lam = np.where(np.arange(100) < 10, 0.5, 0)
+    bound = J @ best + 0.3 * (lam == 0)
+
+    def measure(u, k):
+        return np.r_[weights @ (u - best) ** 2 / 2 - lam @ J @ u, J @ u - bound]
+
+    x = track(controller(100, np.full(n, 0.2), jacobian=J), measure, 1200)
+    assert np.abs(x[-1] - best).mean() < 0.02
+
+
+READING = st.one_of(st.floats(-10, 10), st.floats(), st.sampled_from([0.0, 9e39, -9e39, 1e-300]))
+
+
+@settings(max_examples=25)
+@given(st.lists(st.tuples(READING, READING, READING), min_size=20, max_size=60), st.booleans())
+def test_wild_readings_never_take_an_input_out_of_the_hard_set(readings, round_set):
+    one = controller(hard_set=Ball([0, 0], 1) if round_set else Box(-1, 1), context=1)
+    for f, g, w in readings * 4:
+        u = one.ask(context=w if abs(w) < 1e300 else 0)
+        assert (u @ u if round_set else np.abs(u).max()) <= 1
+        one.tell(f, [g])
