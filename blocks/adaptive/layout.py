@@ -46,7 +46,7 @@ class Layout(Recorded):
         n, m, context: The numbers of inputs, measurements and contexts.
         channels, variables, terms: m + 1, n + context, and the length of one model.
         pairs: The variables of each entry of the Hessian above its diagonal, end to end.
-        entries: The numbers in one covariance: all, or those of its 2 by 2 blocks.
+        dense, entries: Whether a covariance is a full matrix or 2 by 2 blocks, and its length.
         cells: The number of local models.
     """
 
@@ -58,7 +58,7 @@ class Layout(Recorded):
         diagonal = SLOPES + 2 * v
         if v > th.FULL_HESSIAN and k * (diagonal + len(pairs)) ** 2 > th.FULL_BUDGET:
             pairs = pairs[(pairs[:, 0] < n) & (pairs[:, 1] >= n)]
-        dense = k * (diagonal + len(pairs)) ** 2 <= th.DENSE_BUDGET
+        dense = self.dense = k * (diagonal + len(pairs)) ** 2 <= th.DENSE_BUDGET
         self.pairs = (pairs if dense else pairs[:0]).ravel().astype(float)
         self.terms = diagonal + self.pairs.size // 2
         self.entries = self.terms**2 if dense else 2 * self.terms

@@ -67,6 +67,7 @@ class ProbeSize(AdaptiveBlock):
         self, layout: Layout, largest: Array, resolution: Array, safe: bool, **options: Any
     ) -> None:
         self.largest, self.safe = largest, safe
+        self.per_step = th.STRIDE_AMPLITUDE if layout.dense else th.WIDE_PROBE
         least = np.maximum(th.LEAST_RADIUS * layout.scale, resolution / (2 * th.LEAST_LEVEL))
         self.least = np.minimum(np.maximum(least, resolution), largest)
         super().__init__(layout, **options)
@@ -87,7 +88,8 @@ class ProbeSize(AdaptiveBlock):
     @kernel
     def evaluate(
         target: Array, anchor: Array, report: Array, variance: Array, stride: Array, scale: Array,
-        needed: Array, notch: Array, hidden: Array, least: Array, largest: Array, amplitude: Array,
+        needed: Array, notch: Array, hidden: Array, least: Array, largest: Array, per_step: Array,
+        amplitude: Array,
     ) -> None:  # fmt: skip
         n, step, uses, noisy = anchor.size, stride[0], 0.0, False
         for i in range(n):
@@ -96,7 +98,7 @@ class ProbeSize(AdaptiveBlock):
             uses = max(uses, report[c * FIELDS + USES])
             noisy = noisy or variance[c] > square(2 * th.SIZE_ROUNDING * report[c * FIELDS + SIZE])
         for i in range(n):
-            wanted = th.STRIDE_AMPLITUDE * step * step * step / (step * step + hidden[i] + th.TINY)
+            wanted = per_step[0] * step * step * step / (step * step + hidden[i] + th.TINY)
             if uses <= n:
                 wanted = th.NOISY_AMPLITUDE if noisy else th.QUIET_AMPLITUDE
             amplitude[i] = clip(max(wanted * scale[i], needed[i], notch[i]), least[i], largest[i])

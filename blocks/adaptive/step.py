@@ -192,13 +192,14 @@ def _step(project: Kernel) -> Kernel:
         estimate: Array, doubt: Array, anchor: Array, report: Array, cell: Array, variance: Array,
         bias: Array, weights: Array, active: Array, radius: Array, fence: Array, blocked: Array,
         floor: Array, lower: Array, upper: Array,
-        scale: Array, pairs: Array, corners: Array, limits: Array, sides: Array, safe: Array,
+        scale: Array, pairs: Array, corners: Array, limits: Array, sides: Array, manner: Array,
         matrices: Array, scratch: Array, work: Array,
         target: Array, multipliers: Array, price: Array, binding: Array, outlook: Array, box: Array,
     ) -> int:  # fmt: skip
         n, m = anchor.size, weights.size
         k, v, p = m + 1, n + cell.size - 1, estimate.size // (m + 1)
         low, high, max_move = sides[:m], sides[m:], corners[2 * n :]
+        safe, caution = manner[0], manner[1]
         matrix, factor = matrices[: n * n], matrices[n * n :]
         local, at_d, rest = scratch[: k * p + p], scratch[k * p + p :][:p], scratch[(k + 2) * p :]
         bounds, reach, d, rest = (
@@ -232,8 +233,9 @@ def _step(project: Kernel) -> Kernel:
             facts[j * FACTS + NORM], facts[j * FACTS + GIVE] = norm if real else 0.0, give
         least = th.FLATTEST * unit / radius[0]
         large = n > th.MOST_EXACT and not limits.size
-        for i in range(n if large else 0):
-            matrix[i * n + i] = outlook[i]
+        for i in range(n if large or caution > 1 else 0):
+            damping = th.DAMPING * math.sqrt(outlook[2 * n + i]) / radius[0]
+            matrix[i * n + i] = caution * outlook[i] + (caution - 1) * damping
         stiffness = _metric(matrix, rows, facts, active, outlook[2 * n :], least, radius[0], factor)
 
         for again in range(2):  # the second time, with each limit's curvature along the first step
@@ -247,7 +249,7 @@ def _step(project: Kernel) -> Kernel:
                 most = th.LARGEST_BACKOFF * radius[0]
                 backoff = clip(give * weights[j] * fact[NORM], -most, most) * fact[NORM]
                 fact[VALUE] = row[LEVEL] + bend + backoff
-                _limit(row, doubt[(j + 1) * p :], low[j], high[j], safe[0], reach, radius[0], fact)
+                _limit(row, doubt[(j + 1) * p :], low[j], high[j], safe, reach, radius[0], fact)
                 if again and bend * bend > square(th.BENT) * variance[j + 1]:
                     value = fact[VALUE] + inner(d[:n], row[SLOPES:])
                     needed = needed or forces[j] != 0 or not fact[FLOOR] <= value <= fact[CEILING]
@@ -333,7 +335,8 @@ class ModelStep(AdaptiveBlock):
         max_move: Array, **options: Any,
     ) -> None:  # fmt: skip
         self.hard_set, self.sides = hard_set, np.concatenate([low, high])
-        self.safe, self.max_move = safe, max_move
+        self.max_move = max_move
+        self.manner = (safe, 1.0 if layout.dense else max(1.0, layout.n / th.SWIFTEST))
         self.evaluate = _step(projection(hard_set, layout.n)[0])
         super().__init__(layout, **options)
 

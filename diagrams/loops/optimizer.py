@@ -26,6 +26,8 @@ from ppdzd_blocks.blocks.control.actuator import Actuator
 from ppdzd_blocks.blocks.control.limits import Limits
 from ppdzd_blocks.blocks.sets.hard_set import HardSet, require_inside, require_set
 from ppdzd_blocks.blocks.tuning.room import bounding_box
+from ppdzd_blocks.compiler.netlist import Netlist
+from ppdzd_blocks.compiler.widths import Widths
 from ppdzd_blocks.diagrams.loops.tuning import input_scales, starting_point
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.diagram import Diagram
@@ -224,7 +226,7 @@ def adaptive(
     start = starting_point(plant, require_set(hard_set), x0)
     loop = Diagram("adaptive")
     placed: Any = loop.add(plant, "plant")
-    m = options.pop("m") if "m" in options else _measurements(placed, start.size)
+    m = options.pop("m") if "m" in options else _measurements(plant, start)
     optimizer: Any = loop.add(Optimizer(hard_set, m, x0=start, **options), "optimizer")
     loop.wire(placed, x=optimizer.x_hat)
     shared = [port for port in optimizer.inputs if port in placed.outputs]
@@ -244,14 +246,23 @@ def adaptive(
     return loop
 
 
-def _measurements(plant: Any, n: int) -> int:
+def _measurements(plant: Block | Diagram, start: Array) -> int:
     """The width of a plant's g."""
-    width = plant.outputs["g"]
-    if isinstance(width, str) and isinstance(plant, Block):
-        width = plant.widths({"x": n}).get("g", width)
-    if isinstance(width, str):
+    if isinstance(plant, Block):
+        width = plant.widths({"x": start.size}).get("g")
+    else:
+        alone = Diagram()
+        placed: Any = alone.add(plant, "plant")
+        alone.wire(placed, x=alone.CONSTANT(start))
+        alone.output("g", placed.g)
+        netlist = Netlist(alone)
+        widths = Widths(netlist, netlist.given_widths)
+        widths.infer(assume=False)
+        pin = netlist.outputs["g"]
+        width = widths.of.get(pin) if pin else None
+    if width is None:
         raise DiagramError("the plant does not say how many measurements its g has: give m")
-    return int(width)
+    return width
 
 
 def _inside(name: str, hard_set: HardSet, point: ArrayLike, n: int) -> Array:

@@ -149,7 +149,8 @@ def _trust_in_moves(note: Array, rates: Array, noise: float) -> float:
     x moves against a drift, so the level stays put and the slopes would seem to be zero. While the
     level drifts they learn from the probe alone.
     """
-    noise = abs(noise) + th.TINY
+    if not noise > square(2 * th.SIZE_ROUNDING * note[SIZE]) + th.TINY:
+        return 1.0
     speed = math.sqrt(abs(rates[0]) / noise) + math.sqrt(math.sqrt(abs(rates[1]) / noise))
     shape = min(note[SHAPE] / (th.MODEL_SHARE * note[VARIANCE] + th.TINY), 1.0)
     return 1 - (1 - shape) * speed / (speed + th.DRIFTING)

@@ -38,7 +38,7 @@ QUANTUM, PROOF, TIED, GRID = range(4)
 def _common_measure(a: float, b: float, tolerance: float) -> float:
     """The largest length of which a and b are multiples, by Euclid's algorithm."""
     while b > tolerance:
-        a, b = b, abs(a - b * math.floor(a / b + 0.5))
+        a, b = b, min(a % b, b - a % b)
     return a
 
 
@@ -65,13 +65,13 @@ class NoiseLevel(AdaptiveBlock):
         variance *= exp(rate (error^2 / predicted variance - 1))
 
     That is the likelihood's gradient. Readings of one and the same input measure it directly:
-    at the start, and whenever the loop rests after a surprise.
+    at the start, after a surprise, and when a channel that was exact seems to have changed.
 
     Ports:
         report, estimate: From the model.
         y, point, fresh: A measurement, from the readings.
         variance, sigma: The variance, with what an actuator's rounding adds, and its root.
-        warming: 1 until the first repeated readings are in.
+        warming: 1 while it wants the same input again.
         flat: 1 for each channel whose rounding hides the probe.
 
     Args:
@@ -80,7 +80,18 @@ class NoiseLevel(AdaptiveBlock):
     """
 
     reads, writes = "report estimate y point fresh", "variance sigma warming flat"
-    states = ("learnt", "weight", "quiet", "gap", "before", "place", "count", "warm", "grids")
+    states = (
+        "learnt",
+        "weight",
+        "quiet",
+        "gap",
+        "before",
+        "place",
+        "count",
+        "warm",
+        "check",
+        "grids",
+    )
 
     def __init__(self, layout: Layout, resolution: ArrayLike, **options: Any) -> None:
         self.resolution = resolution
@@ -90,7 +101,14 @@ class NoiseLevel(AdaptiveBlock):
         k = self.layout.channels
         return {
             **zeros(
-                learnt=k, weight=k, gap=k, place=self.layout.n, count=1, warm=1, grids=k * GRID
+                learnt=k,
+                weight=k,
+                gap=k,
+                place=self.layout.n,
+                count=1,
+                warm=1,
+                check=1,
+                grids=k * GRID,
             ),
             "quiet": np.ones(k),
             "before": np.full(k, th.MISSING),
@@ -100,7 +118,8 @@ class NoiseLevel(AdaptiveBlock):
     @kernel
     def evaluate(
         report: Array, estimate: Array, resolution: Array, scale: Array, learnt: Array,
-        warm: Array, grids: Array, variance: Array, sigma: Array, warming: Array, flat: Array,
+        warm: Array, check: Array, grids: Array,
+        variance: Array, sigma: Array, warming: Array, flat: Array,
     ) -> None:  # fmt: skip
         p, all_tied = estimate.size // learnt.size, True
         for c in range(learnt.size):
@@ -115,14 +134,14 @@ class NoiseLevel(AdaptiveBlock):
                 if resolution[i]:
                     total += square(estimate[c * p + SLOPES + i] * resolution[i] / scale[i]) / 12
             variance[c], sigma[c] = total, math.sqrt(abs(total))
-        warming[0] = 1 - warm[0]
+        warming[0] = not warm[0] or check[0] > th.CHECK_EVERY
 
     @staticmethod
     @kernel
     def update(
         report: Array, y: Array, point: Array, fresh: Array, learnt: Array, weight: Array,
         quiet: Array, gap: Array, before: Array, place: Array, count: Array, warm: Array,
-        grids: Array,
+        check: Array, grids: Array,
     ) -> None:  # fmt: skip
         if not fresh[0]:
             return
@@ -151,14 +170,19 @@ class NoiseLevel(AdaptiveBlock):
                 if quiet[c] < th.QUIET:
                     learnt[c] = 0.5 * learnt[c] if learnt[c] > th.TINY else 0.0
             if note[VERDICT] == USED and 2 * note[SHAPE] < note[VARIANCE]:
-                learnt[c] = max(learnt[c], th.DRIFT_AS_NOISE * square(note[ERROR]))
+                unforeseen = th.DRIFT_AS_NOISE * square(note[ERROR])
+                if learnt[c]:
+                    learnt[c] = max(learnt[c], unforeseen)
+                elif unforeseen > square(th.SIZE_ROUNDING * note[SIZE]) and check[0] <= 0:
+                    check[0] = th.CHECK_EVERY + 3  # a channel that was exact: repeat a reading
             if repeat and warm[0]:
-                least, gap[c] = min(half, gap[c]), half
+                least, gap[c] = min(half, gap[c]) if learnt[c] else th.DRIFT_AS_NOISE * half, half
                 if note[STREAK] < th.PATIENCE:
                     least = min(least, square(th.LOUDEST * note[SIZE]))
                 if least > th.LOUDER * learnt[c]:
                     learnt[c], weight[c], quiet[c] = least, 2.0, 1.0
             noisy = noisy or learnt[c] > 0
+        check[0] = max(check[0] - 1, 0.0)
         if any_read and not warm[0]:
             count[0] += 1
             warm[0] = count[0] >= (th.FIRST_REPEATS if noisy else 2)
