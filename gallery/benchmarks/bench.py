@@ -21,10 +21,13 @@ from timing import best_of, table
 
 HERE = Path(__file__).resolve().parent
 DOCS = HERE.parents[1] / "docs"
-OURS = "ppdzd-blocks"
+OURS, EXPERT = "ppdzd-blocks", "expert's numba loop"
 TOOLS = {  # each one's function in peers.py, and the steps that it is timed over
-    "hand-written numba": ("numba", 5_000_000),
+    EXPERT: ("expert", 5_000_000),
+    "numba loop that calls the plant": ("numba", 5_000_000),
+    f"{OURS}, in-place plant": ("in_place", 5_000_000),
     OURS: ("ppdzd", 5_000_000),
+    f"{OURS}, unfused": ("unfused", 2_000_000),
     "JAX lax.scan": ("jax", 1_000_000),
     "NumPy loop": ("numpy", 20_000),
     "PathSim": ("pathsim", 3_000),
@@ -35,21 +38,21 @@ TOOLS = {  # each one's function in peers.py, and the steps that it is timed ove
 def reference():
     runs = {name: getattr(peers, function)() for name, (function, _) in TOOLS.items()}
     for steps in (100, 500, 2000):
-        expected = runs["hand-written numba"](steps)
+        expected = runs[EXPERT](steps)
         for name, run in runs.items():
             np.testing.assert_allclose(run(steps), expected, rtol=0, atol=1e-9, err_msg=name)
     times = best_of({n: (lambda n=n: runs[n](TOOLS[n][1]), TOOLS[n][1]) for n in runs})
     chart(times)
-    rows = [(name, f"{t * 1e6:.3g}", f"{t / times[OURS]:,.2f}") for name, t in times.items()]
-    return table(["Tool", "µs per step", f"Times {OURS}"], rows)
+    rows = [(name, f"{t * 1e6:.3g}", f"{t / times[EXPERT]:,.2f}") for name, t in times.items()]
+    return table(["Tool", "µs per step", "Times the expert's"], rows)
 
 
 def chart(times):
-    figure = Figure(figsize=(6, 2.4), dpi=200, layout="constrained")
+    figure = Figure(figsize=(6, 3), dpi=200, layout="constrained")
     ax = figure.subplots()
     micros = [t * 1e6 for t in times.values()]
     ax.scatter(
-        micros, list(times), c=["#D55E00" if n == OURS else "#0072B2" for n in times], zorder=2
+        micros, list(times), c=["#D55E00" if OURS in n else "#0072B2" for n in times], zorder=2
     )
     for row, value in enumerate(micros):
         ax.annotate(f"{value:.3g}", (value, row), (7, -3), textcoords="offset points", fontsize=9)
@@ -85,6 +88,7 @@ def start_up():
     with tempfile.TemporaryDirectory() as empty:
         cold = {"PPDZD_CACHE_DIR": empty, "NUMBA_CACHE_DIR": empty}
         cases = [(name, function, {}) for name, (function, _) in TOOLS.items()]
+        cases = [case for case in cases if case[1] not in ("expert", "in_place", "unfused")]
         for name, function, environment in [*cases, (f"{OURS}, first use ever", "ppdzd", cold)]:
             seconds = json.loads(fresh("peers.py", function, **environment))
             rows.append((name, *(f"{t:.2f}" for t in seconds)))

@@ -43,12 +43,30 @@ def compiled_measure():
     return measure
 
 
-def diagram(measure):
+def in_place_measure():
+    import numba
+
+    @numba.njit
+    def measure(x, g):
+        f = 0.0
+        for i in range(N):
+            f += (x[i] - TARGET[i]) ** 2
+        for j in range(M):
+            total = -B[j]
+            for i in range(N):
+                total += A[j, i] * x[i]
+            g[j] = total
+        return f
+
+    return measure
+
+
+def diagram(measure, **options):
     from ppdzd_blocks.blocks import Box, Plant, SquareProbe
     from ppdzd_blocks.diagrams import Gains, centralized
 
     return centralized(
-        Plant(measure, N, M),
+        Plant(measure, N, M, **options),
         Box(LOWER, UPPER),
         probe=SquareProbe(8000 / HALF_PERIODS, AMPLITUDE),
         gains=Gains(
@@ -58,11 +76,58 @@ def diagram(measure):
     )
 
 
-def ppdzd(measure=None, **options):
+def ppdzd(measure=None, plant=(), **options):
     import ppdzd_blocks as pz
 
-    loop = diagram(measure or compiled_measure())
+    loop = diagram(measure or compiled_measure(), **dict(plant))
     return lambda steps: pz.simulate(loop, steps / 16_000, progress=False, **options)["x"][-1]
+
+
+def in_place():
+    return ppdzd(in_place_measure(), {"in_place": True})
+
+
+def unfused():
+    from unittest import mock
+
+    from ppdzd_blocks.engine.machine import Machine
+
+    return mock.patch.object(Machine, "speed_up", lambda machine: None)(ppdzd())
+
+
+def expert():
+    """The plant is written into the loop, and nothing is allocated, recorded or checked."""
+    import numba
+
+    @numba.njit(error_model="numpy")
+    def run(steps):
+        x, xi, lam, mu = np.zeros(N), np.zeros(N), np.zeros(M), np.zeros(M)
+        x_hat, wave, g = np.empty(N), np.empty(N), np.empty(M)
+        for k in range(steps):
+            lagrangian = 0.0
+            for i in range(N):
+                wave[i] = -1.0 if k >> i & 1 else 1.0
+                x_hat[i] = x[i] + AMPLITUDE * wave[i]
+                lagrangian += (x_hat[i] - TARGET[i]) ** 2
+            for j in range(M):
+                total = -B[j]
+                for i in range(N):
+                    total += A[j, i] * x_hat[i]
+                g[j] = total
+                lagrangian += lam[j] * total
+            for i in range(N):
+                aim = min(max(x[i] - ALPHA_X * xi[i], LOWER + AMPLITUDE), UPPER - AMPLITUDE)
+                x[i] += DT * K_X * (aim - x[i])
+                xi[i] += DT / EPS_G * (lagrangian * (1 / AMPLITUDE) * wave[i] - xi[i])
+            for j in range(M):
+                lam[j] += DT * K_LAMBDA * (max(lam[j] + ALPHA_LAMBDA * mu[j], 0.0) - lam[j])
+                mu[j] += DT / EPS_G * (g[j] - mu[j])
+            if not k & 4095:  # subnormals would slow it, and take longer than this to appear
+                for j in range(M):
+                    lam[j] = lam[j] if lam[j] > 1e-200 else 0.0
+        return x
+
+    return run
 
 
 def bdsim():

@@ -94,17 +94,24 @@ def against_release():
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
     if archive.returncode:
         return "Not measured: version 0.1.0 is not in this checkout's history."
-    jobs = {"Import": IMPORT, "Import, wire and draw": f"{LOOP}loop.export('loop.svg')"}
+    draw = f"{LOOP}loop.export('loop.svg')"
+    jobs = {
+        "Import": (IMPORT, True),
+        "Import, wire and draw a diagram drawn before": (draw, True),
+        "Import, wire and draw, with an empty cache": (draw, False),
+    }
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(scratch / "release", filter="data")
         rows = []
-        for name, code in jobs.items():
-            pairs = [
-                [seconds(code, scratch, scratch / "full", s) for s in (ROOT, scratch / "release")]
-                for _ in range(ROUNDS + 1)
-            ]
+        for name, (code, warm) in jobs.items():
+            pairs = []
+            for _ in range(ROUNDS + 1):
+                cache = scratch / "full" if warm else tempfile.mkdtemp(dir=scratch)
+                pairs.append(
+                    [seconds(code, scratch, cache, s) for s in (ROOT, scratch / "release")]
+                )
             now, then = map(min, zip(*pairs[1:], strict=True))
             rows.append((name, f"{now:.2f}", f"{then:.2f}", f"{now / then:.2f}"))
     return table(["Job", "Now, s", "Version 0.1.0, s", "Ratio"], rows)

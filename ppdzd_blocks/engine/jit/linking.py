@@ -125,6 +125,7 @@ def _compiled(text: str, quick: bool) -> bytes:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         options = llvm.create_pipeline_tuning_options(speed_level=0 if quick else 3)
+        options.slp_vectorization = not quick  # short loops are unrolled, and only this packs them
         builder = llvm.create_pass_builder(machine, options)
         passes = llvm.create_new_module_pass_manager() if quick else builder.getModulePassManager()
         if quick:
