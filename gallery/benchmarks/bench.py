@@ -14,7 +14,6 @@ import numpy as np
 import peers
 import scaling
 import starting
-import sweep_memory
 import voltage_loop
 from matplotlib.figure import Figure
 from timing import best_of, table
@@ -92,7 +91,8 @@ def start_up():
         for name, function, environment in [*cases, (f"{OURS}, first use ever", "ppdzd", cold)]:
             seconds = json.loads(fresh("peers.py", function, **environment))
             rows.append((name, *(f"{t:.2f}" for t in seconds)))
-    tries = [[float(t) for t in fresh("new_diagram.py").split()] for _ in range(4)]
+    command = [sys.executable, "-c", starting.NEW_DIAGRAMS]
+    tries = [[float(t) for t in subprocess.check_output(command).split()] for _ in range(4)]
     first, later = np.min(tries, axis=0)
     return (
         table(["Tool", "Import, s", "Build, s", "Compile and first steps, s"], rows)
@@ -119,7 +119,7 @@ SECTIONS = {
     "cold": starting.cold,
     "release": starting.against_release,
     "sweeps": scaling.sweeps,
-    "memory": sweep_memory.measure,
+    "memory": scaling.memory,
 }
 
 if __name__ == "__main__":

@@ -59,6 +59,16 @@ JOBS = {
         "from ppdzd_blocks.diagrams.demos import feeder\nfeeder.voltage()"
     ),
 }
+NEW_DIAGRAMS = f"""{IMPORT}
+import time
+gains = Gains(k_x=5, k_lambda=5, alpha_x=0.05, alpha_lambda=60, eps_g=0.2)
+for devices in ([20, 51], [9, 20, 43, 51]):
+    start = time.perf_counter()
+    probe = SineProbe([50, 70, 90, 110][: len(devices)], 0.025)
+    loop = voltage_control(Feeder.baran_wu_69(), devices, [54], gains=gains, probe=probe)
+    pz.simulate(loop, 0.01)
+    print(time.perf_counter() - start)
+"""
 OPTIMISE = "\nfrom ppdzd_blocks.engine.jit import linking\nlinking.optimise_all()"
 
 
