@@ -9,7 +9,7 @@ from __future__ import annotations
 import builtins
 import importlib
 import pkgutil
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 HEAVY = ("matplotlib", "scipy", "spatialmath")
 
@@ -47,6 +47,14 @@ class Deferred:
 
     def __mro_entries__(self, bases: Any) -> tuple[type]:
         return (self._real(),)
+
+
+if TYPE_CHECKING:
+    import networkx as nx
+else:
+    nx = Deferred("networkx", {}, [])  # a fifth of the import, and needed only from the first run
+
+__all__ = ["import_bdsim", "nx"]
 
 
 def import_bdsim() -> None:
