@@ -131,7 +131,7 @@ class Cobyqa:
 
         limits = {"type": "ineq", "fun": lambda x: np.r_[-at(x)[1] * penalty / unit, 1]}
         bounds = np.c_[trial.lower, trial.upper]
-        for radius in itertools.chain([0.5], itertools.repeat(0.1)):
+        for radius in [0.5] + [0.1] * (trial.steps // 500 - 1):
             taken.clear()
             options = {"maxfev": 100, "scale": True, "initial_tr_radius": radius}
             problem = {"bounds": bounds, "constraints": limits, "options": options}
@@ -139,6 +139,7 @@ class Cobyqa:
             for _ in range(500 - len(taken)):
                 self.inputs.put(self.x)
                 self.readings.get()
+        self.inputs.put(self.x)  # and end: SciPy lets only one COBYQA run at a time
 
     def ask(self):
         return self.u

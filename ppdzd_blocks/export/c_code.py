@@ -11,7 +11,7 @@ import numpy as np
 
 from ppdzd_blocks.compiler.layout import Span
 from ppdzd_blocks.compiler.program import Call, Clock
-from ppdzd_blocks.engine.methods import TINY
+from ppdzd_blocks.engine.jit.loop import TINY
 from ppdzd_blocks.export.calls import Calls
 from ppdzd_blocks.export.interface import Interface
 from ppdzd_blocks.export.memory import Memory, constant_struct

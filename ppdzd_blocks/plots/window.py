@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 SCREEN_DPI, PRINT_DPI = 160, 300
 
-_saved: list[weakref.ref[ScopeFigure]] = []  # that pyplot holds, oldest first
+_offered: list[weakref.ref[ScopeFigure]] = []  # that pyplot holds, oldest first
 
 
 def _caller() -> tuple[tuple[str, int], list[Any]]:
@@ -42,8 +42,6 @@ class ScopeFigure(Figure):
             if line == self._made_at and not any(value is self for value in variables):
                 # `run.plot().savefig(path)` only writes a file, and leaves pyplot as it was.
                 sys.modules["matplotlib.pyplot"].close(self)
-            else:
-                _saved.append(weakref.ref(self))
             self._made_at = None
 
     def show(self, warn: bool = True) -> None:
@@ -66,14 +64,16 @@ class ScopeFigure(Figure):
         pyplot = sys.modules.get("matplotlib.pyplot")
         if pyplot is None or threading.current_thread() is not threading.main_thread():
             return
-        # A loop that saves one plot after another should not pile them up.
-        while _saved and 0 < mpl.rcParams["figure.max_open_warning"] <= len(pyplot.get_fignums()):
-            if (oldest := _saved.pop(0)()) is not None:
+        # A loop that makes one plot after another should not pile them up. They can still be saved.
+        most = mpl.rcParams["figure.max_open_warning"] - 1  # one is left for the user to open
+        while _offered and 0 < most <= len(pyplot.get_fignums()):
+            if (oldest := _offered.pop(0)()) is not None:
                 pyplot.close(oldest)
         current = pyplot.gcf() if pyplot.get_fignums() else None
         with contextlib.suppress(ImportError):  # the backend has no screen: it can still be saved
             self.adopt()
             self._made_at = _caller()[0]
+            _offered.append(weakref.ref(self))
         if current is not None and not isinstance(current, ScopeFigure):
             pyplot.figure(current)
 
