@@ -6,7 +6,6 @@ import contextlib
 import io
 import sys
 import threading
-import weakref
 from typing import Any
 
 import matplotlib as mpl
@@ -14,7 +13,7 @@ from matplotlib.figure import Figure
 
 SCREEN_DPI, PRINT_DPI = 160, 300
 
-_offered: list[weakref.ref[ScopeFigure]] = []  # that pyplot holds, oldest first
+_offered: list[ScopeFigure] = []  # that pyplot holds, oldest first
 
 
 def _caller() -> tuple[tuple[str, int], list[Any]]:
@@ -26,6 +25,12 @@ def _caller() -> tuple[tuple[str, int], list[Any]]:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
         frame = frame.f_back
     return (frame.f_code.co_filename, frame.f_lineno), list(frame.f_locals.values())
+
+
+def _is_open(figure: Figure) -> bool:
+    from matplotlib._pylab_helpers import Gcf
+
+    return figure.canvas.manager in Gcf.get_all_fig_managers()
 
 
 class ScopeFigure(Figure):
@@ -65,15 +70,15 @@ class ScopeFigure(Figure):
         if pyplot is None or threading.current_thread() is not threading.main_thread():
             return
         # A loop that makes one plot after another should not pile them up. They can still be saved.
-        most = mpl.rcParams["figure.max_open_warning"] - 1  # one is left for the user to open
-        while _offered and 0 < most <= len(pyplot.get_fignums()):
-            if (oldest := _offered.pop(0)()) is not None:
-                pyplot.close(oldest)
+        _offered[:] = [each for each in _offered if _is_open(each)]
+        _offered.sort(key=lambda each: each._made_at is not None)  # those that were saved go first
+        while _offered and 0 < mpl.rcParams["figure.max_open_warning"] <= len(pyplot.get_fignums()):
+            pyplot.close(_offered.pop(0))
         current = pyplot.gcf() if pyplot.get_fignums() else None
         with contextlib.suppress(ImportError):  # the backend has no screen: it can still be saved
             self.adopt()
             self._made_at = _caller()[0]
-            _offered.append(weakref.ref(self))
+            _offered.append(self)
         if current is not None and not isinstance(current, ScopeFigure):
             pyplot.figure(current)
 

@@ -114,6 +114,9 @@ for _ in range(3):
     kept = run.plot("p"); kept.savefig("p.svg")
 assert plt.fignum_exists(kept.number)
 assert len(plt.get_fignums()) == 3 and plt.fignum_exists(ours.number)
+many = [run.plot("p") for _ in range(4)]
+assert len(plt.get_fignums()) == 3 and plt.gcf() is own
+many[0].savefig("p.svg")
 """
     subprocess.run(
         [sys.executable, "-W", "error::RuntimeWarning", "-c", script], cwd=tmp_path, check=True
