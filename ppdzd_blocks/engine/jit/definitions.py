@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import functools
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,17 @@ def definition(function: Any) -> ast.FunctionDef:
     if found is None:
         raise Untranslatable(f"the source of {code.co_name} is not at hand")
     return found
+
+
+def assigned(nodes: Iterable[ast.AST]) -> Iterator[str]:
+    """The names that some statements assign to."""
+    for node in nodes:
+        if isinstance(node, ast.Name):
+            yield node.id
+        for part in ("targets", "elts", "body", "orelse"):
+            yield from assigned(getattr(node, part, ()))
+        if hasattr(node, "target"):
+            yield from assigned([node.target])
 
 
 @functools.cache

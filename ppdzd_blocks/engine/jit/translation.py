@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from ppdzd_blocks.engine.jit.definitions import definition
+from ppdzd_blocks.engine.jit.definitions import assigned, definition
 from ppdzd_blocks.engine.jit.values import (
     BOOL,
     INT,
@@ -83,6 +83,7 @@ class Body(Instructions):
         self._module, self._function, self._widened = module, function, widened
         self._slots: dict[tuple[str, Any], list[str]] = {}
         self._kinds: Kinds = {}
+        self._arguments: dict[str, Value] = {}  # those that never change, and so need no slot
         self._loops: list[tuple[Label, Label]] = []
         self._end, self._reached, self._settled = Label("end"), True, True
         self._inlining = "" if hasattr(function, "entry_point") else "alwaysinline"
@@ -90,11 +91,15 @@ class Body(Instructions):
 
     def translate(self, symbol: str, kinds: tuple[Any, ...]) -> bool:
         """False if a loop has widened a variable, as in `s = 0` and `s += 0.5`: then try again."""
-        code = self._function.__code__
+        code, statements = self._function.__code__, definition(self._function).body
+        changed = set(assigned(statements))
         given = [Value(kind, tuple(f"%{self.new()}" for _ in registers(kind))) for kind in kinds]
         for name, value in zip(code.co_varnames[: code.co_argcount], given, strict=True):
-            self.set(name, value)
-        self.run([*definition(self._function).body, ast.Return(None)])
+            if name in changed:
+                self.set(name, value)
+            else:
+                self._arguments[name] = value
+        self.run([*statements, ast.Return(None)])
         self.place(self._end)
         value = self.get("return")
         self.returns, whole = value.kind, _returned(value.kind)
@@ -119,8 +124,9 @@ class Body(Instructions):
 
     def set(self, name: str, value: Value) -> None:
         self._kinds[name], parts = value.kind, registers(value.kind)
-        slots = self._slots.setdefault((name, value.kind), [f"%{self.new()}" for _ in parts])
-        for kind, part, slot in zip(parts, value.parts, slots, strict=True):
+        if (name, value.kind) not in self._slots:
+            self._slots[name, value.kind] = [f"%{self.new()}" for _ in parts]
+        for kind, part, slot in zip(parts, value.parts, self._slots[name, value.kind], strict=True):
             self.lines.append(f"store {kind} {part}, ptr {slot}")
 
     def get(self, name: str) -> Value:
@@ -321,7 +327,7 @@ class Body(Instructions):
     def _name(self, name: str) -> Value:
         function, code = self._function, self._function.__code__
         if name in code.co_varnames:
-            return self.get(name)
+            return self._arguments.get(name) or self.get(name)
         if name in code.co_freevars:
             return constant(function.__closure__[code.co_freevars.index(name)].cell_contents)
         return constant(function.__globals__.get(name, function.__builtins__.get(name, ...)))

@@ -109,8 +109,7 @@ def unpacked(value: Value) -> list[Value]:
 
 def typed(*values: Value) -> str:
     """The values as a list of arguments."""
-    pairs = (zip(registers(value.kind), value.parts, strict=True) for value in values)
-    return ", ".join(f"{kind} {part}" for kind, part in itertools.chain(*pairs))
+    return ", ".join([f"{k} {v.parts[i]}" for v in values for i, k in enumerate(registers(v.kind))])
 
 
 class Instructions:
@@ -126,8 +125,9 @@ class Instructions:
         return f"v{next(self._numbers)}"
 
     def emit(self, kind: Any, text: str) -> Value:
-        self.lines.append(f"%{(name := self.new())} = {text}")
-        return Value(kind, (f"%{name}",))
+        name = f"%v{next(self._numbers)}"
+        self.lines.append(f"{name} = {text}")
+        return Value(kind, (name,))
 
     def to(self, kind: Any, value: Value) -> Value:
         """A conversion, as `int`, `float` or `bool` makes it."""
