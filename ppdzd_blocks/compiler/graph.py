@@ -8,7 +8,6 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import bdsim
-import networkx as nx
 import numpy as np
 
 from ppdzd_blocks.compiler.netlist import Netlist, Pin
@@ -18,6 +17,7 @@ from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.ports import Port
 from ppdzd_blocks.model.recipe import Recorded, recipe_of
+from ppdzd_blocks.support.deferred import nx
 from ppdzd_blocks.support.errors import DiagramError
 
 if TYPE_CHECKING:

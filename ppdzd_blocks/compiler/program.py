@@ -7,8 +7,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
-import networkx as nx
-
 from ppdzd_blocks.compiler.layout import TIMES, Layout, Span
 from ppdzd_blocks.compiler.netlist import Pin
 from ppdzd_blocks.compiler.order import FromState, Part, part_of
@@ -18,6 +16,7 @@ from ppdzd_blocks.model.ports import IDLE, MOVE, RESTART, SHOW
 from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.stock.form import StockForm
 from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.support.deferred import nx
 
 
 @dataclass(frozen=True)

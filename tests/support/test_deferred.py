@@ -8,8 +8,8 @@ import builtins, sys
 ordinary = builtins.__import__
 import ppdzd_blocks as pz, ppdzd_blocks.blocks, ppdzd_blocks.diagrams
 assert builtins.__import__ is ordinary
-heavy = ["matplotlib", "spatialmath", "scipy.integrate", "scipy.linalg", "scipy.ndimage",
-         "scipy.optimize", "scipy.sparse", "scipy.special"]
+heavy = ["matplotlib", "networkx", "spatialmath", "scipy.integrate", "scipy.linalg",
+         "scipy.ndimage", "scipy.optimize", "scipy.sparse", "scipy.special"]
 assert not (loaded := [name for name in heavy if name in sys.modules]), loaded
 
 import bdsim
