@@ -51,7 +51,7 @@ class _Generator:
         variables = [vocs.variables[name] for name in self._inputs]
         lower, upper = np.transpose([variable.domain for variable in variables])
         (objective,) = vocs.objectives.values()
-        settings = {
+        settings: dict[str, Any] = {
             "x0": list(map(_start, variables)),
             "maximize": isinstance(objective, kinds.MaximizeObjective),
             "context": len(self._context),

@@ -198,7 +198,8 @@ def tracking() -> Report:
             legend.remove()
     lines = [cost.lines[0]]
     for name, colour in {"no control": "0.6", "Optimizer": "#D55E00", "droop": "#009E73"}.items():
-        minutes, look = runs[name].t / 60, {"color": colour, "linewidth": 0.9}
+        minutes = runs[name].t / 60
+        look: Any = {"color": colour, "linewidth": 0.9}
         voltage.plot(minutes, runs[name].means("y")[:, WEAKEST], **look)
         lines += cost.plot(minutes, runs[name].means("cost"), **look)
     lines += cost.plot(paper.t / 60, best, ":", color="0.1", linewidth=1)

@@ -336,13 +336,13 @@ class Diagram(bdsim.BlockDiagram, Recorded):
     def __setstate__(self, state: Any) -> None:
         contents, extras = state
         contents.put_into(self)
-        vars(self).update(extras)
+        self.__dict__.update(extras)
 
     @staticmethod
     def _blank(recipe: Recipe, name: str | None) -> Diagram:
         """An empty diagram that passes for one made by a recipe."""
-        blank: Diagram = Diagram.__new__(recipe.kind)
-        vars(blank).update(vars(Diagram(name)), _recipe=recipe)
+        blank: Any = Diagram.__new__(recipe.kind)
+        blank.__dict__.update(vars(Diagram(name)), _recipe=recipe)
         return blank
 
     def _extras(self) -> dict[str, Any]:

@@ -30,7 +30,7 @@ class Recipe:
     @functools.cached_property
     def given(self) -> dict[str, Any]:
         """The arguments that were passed, by name."""
-        given = {}
+        given: dict[str, Any] = {}
         for name, value in _signature(self.kind).bind(*self.args, **self.kwargs).arguments.items():
             if _signature(self.kind).parameters[name].kind is inspect.Parameter.VAR_KEYWORD:
                 given |= {key: item for key, item in value.items() if key not in PLACING}

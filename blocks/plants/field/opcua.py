@@ -32,7 +32,8 @@ class _Session:
     def __init__(self, plant: OpcUaPlant) -> None:
         from asyncua import Client, sync, ua
 
-        self._ua, self._loop = ua, sync.ThreadLoop(HANDSHAKE * plant.timeout)
+        self._ua = ua
+        self._loop: Any = sync.ThreadLoop(HANDSHAKE * plant.timeout)
         self._client = client = Client(f"opc.tcp://{plant._server}", plant.timeout, KEEP_ALIVE)
         client.session_timeout, self._connected = SESSION_MILLISECONDS, False
         if plant._user:

@@ -29,7 +29,7 @@ _LOG = logging.getLogger("ppdzd_blocks.field")
 class Link(Protocol):
     """An open connection. Any exception from it means that the reading is missing."""
 
-    levels: Sequence[Levels]
+    levels: list[Levels]
     requests: list[list[int]]  # the channels of x that each write carries
 
     def write(self, channels: list[int], raws: Sequence[Any]) -> None: ...
