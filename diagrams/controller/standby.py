@@ -82,7 +82,7 @@ class Standby:
         dither = np.maximum(high[:, u] - high[:, x], low[:, x] - low[:, u])
         for j in suspects:
             column, self._due[j] = signals.readings.start + j, AGAIN * self._still[j]
-            if stopped(low[:, column], high[:, column], (low[:, u], high[:, u]), dither, j > 0):
+            if stopped(low[:, column], high[:, column], [low[:, u], high[:, u]], dither, j > 0):
                 self.frozen[j] = float(low[-1, column])
 
     def findings(self, history: History) -> list[Finding]:

@@ -6,9 +6,8 @@ import numpy as np
 
 from ppdzd_blocks.diagrams.diagnosis.motion import BINS, LATE, SIGNIFICANT, TENTH, Motion
 from ppdzd_blocks.diagrams.diagnosis.response import Response, typical
-from ppdzd_blocks.diagrams.loops.cautions import Finding as Finding
-from ppdzd_blocks.diagrams.loops.cautions import slowest_frequency
-from ppdzd_blocks.diagrams.loops.wiring import Part, Path, Wiring
+from ppdzd_blocks.diagrams.loops.cautions import Finding, slowest_frequency
+from ppdzd_blocks.diagrams.loops.wiring import Part, Wiring
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.results.selection import end_of
 from ppdzd_blocks.support.checks import Array
@@ -22,6 +21,8 @@ TO_AND_FRO, SLOWLY = 1.5, 100  # a path so much longer than its range, in so man
 SMOOTH = 50  # rough steps: over twice the range of a random walk
 OUTSIDE = ("w", "context", "lower", "upper")  # ports by which the problem itself is changed
 
+Found = Finding | None
+
 
 class Evidence:
     """Roles are found by the wiring, and by the usual names where those are missing.
@@ -30,86 +31,69 @@ class Evidence:
         start, span: The time judged. A controller's history has earlier rows too, for scale.
         x, inputs, readings, g, lam, xi: The roles, or None. `readings` begins with `costs` of f.
         amplitude, unit: Each input's late dither, or 0; and the size by which inputs compare.
-        reach, progress: The range that x has covered, and its distance from its start, by input.
-        tolerance: For each input, the distance that counts as no motion.
+        reach, tolerance: By input, the range that x has covered, and what counts as no motion.
+        response, slopes: How the readings answer the probe, or None; the same if it has slopes.
         frame: The seconds in which the probe tries every input, or 0 if that is not known.
     """
 
     def __init__(self, run: Result) -> None:
         self.run, self.start = run, float(run.metadata.get("judged_from", 0))
         self.span, self.wiring = end_of(run) - self.start, Wiring(run.metadata.get("blocks", {}))
-        self.paths = paths = self.wiring.paths
-        self.probes = list({p.probe.name: p.probe for p in paths if p.probe}.values())
-        self.tunes_itself = any("settle" in probe.parameters for probe in self.probes)
-        self.inputs = self.role("x_hat", [path.actuator.signal for path in paths])
-        if not (x := self.role("x", [path.actuator.inputs["x"] for path in paths]) or self.inputs):
-            raise ValueError(
-                "diagnose needs the loop's set point: record it, under the name x if the loop "
-                "has no Actuator"
-            )
-        self.x, self.swing_period, n = x, 0.0, x.final.size
-        self.ports = [path.demodulator.inputs for path in paths if path.demodulator]
-        f, g = (self._names(s, [self._sampled(p.get(s, "")) for p in self.ports]) for s in "fg")
-        f = [] if any(part.role == "known_cost" for part in self.wiring.parts) else f
-        limits = {p.inputs["y"]: p.signal for p in self.wiring.parts if p.role == "limits"}
+        self.paths, parts = self.wiring.paths, self.wiring.parts
+        self.probes = list({p.probe.name: p.probe for p in self.paths if p.probe}.values())
+        self.tunes_itself, self.swing_period = any(probe.clocked for probe in self.probes), 0.0
+        set_points = [path.actuator.inputs["x"] for path in self.paths]
+        self.inputs = u = self.role([path.actuator.signal for path in self.paths], "x_hat")
+        if not (x := self.role(set_points, "x") or u):
+            raise ValueError("diagnose needs the loop's set point: record it, under the name x")
+        self.x, n = x, x.final.size
+        self._ports = [path.demodulator.inputs for path in self.paths if path.demodulator]
+        f, g = (self._names([self._sampled(p.get(s, "")) for p in self._ports], s) for s in "fg")
+        f = [] if any(part.role == "known_cost" for part in parts) else f
+        limits = {part.inputs["y"]: part.signal for part in parts if part.role == "limits"}
         g = [limits[name] if limits.get(name) in run else name for name in g]
-        self.readings = self.role("", [*f, *g], True)
-        self.costs = sum(run[name].shape[1] for name in f)
-        self.g = self.role("", ["g"] if "g" in run else g, True)
-        self.lam = self.role("lambda", [path.dual.signal for path in paths if path.dual])
-        xi = self.role("xi", [path.filter.signal if path.filter else "" for path in paths])
-        self.xi = xi if xi and xi.final.size == n else None
-
-        flags = self.port("valid")
+        self.readings, self.costs = self.role([*f, *g], "", True), sum(run[s].shape[1] for s in f)
+        self.g = self.role(["g"] if "g" in run else g, "", True)
+        self.lam = self.role([path.dual.signal for path in self.paths if path.dual], "lambda")
+        xi = self.role([path.filter.signal if path.filter else "" for path in self.paths], "xi")
+        self.xi, flags = xi if xi and xi.final.size == n else None, self.port("valid")
         self.valid = flags.trace.low.all(axis=1) if flags else np.ones(x.t.size, dtype=bool)
+
         given = np.concatenate([[], *(probe.numbers("amplitude") for probe in self.probes)])
-        self.dither = np.broadcast_to(
-            given if given.size == n else given.max(initial=0), (x.t.size, n)
-        )
-        if (u := self.inputs) and u is not x and u.final.size == n:
+        self.dither = 0 * x.trace.low + (given if given.size == n else given.max(initial=0))
+        if u and u is not x and u.final.size == n:
             self.dither = np.maximum(u.trace.high - x.trace.high, x.trace.low - u.trace.low)
         self.amplitude = self.dither[x.rows(LATE)].max(axis=0)
-        self.unit = self.amplitude if self.amplitude.all() else np.ones(n)
-        self.box = np.array([[-np.inf] * n, [np.inf] * n])
+        widths = [n] if len(set_points) == 1 else [run[s].shape[1] for s in set_points if s in run]
+        spans = np.split(np.arange(n), np.cumsum(widths, dtype=int)) if sum(widths) == n else []
+        self.spans = [*zip(self.paths, spans, strict=False)]  # each path's channels of x
+        self.box = np.outer([-1, 1], np.full(n, np.inf))
         for path, own in self.spans:
-            self.box[:, own] = (
-                s.bounds(own.size) if (s := path.actuator.hard_set) else self.box[:, own]
-            )
-        if self.tunes_itself:  # its amplitude changes, so it is no measure
+            if hard_set := path.actuator.hard_set:
+                self.box[:, own] = hard_set.bounds(own.size)
+        self.unit = self.amplitude if self.amplitude.all() else np.ones(n)
+        self.frame = 1 / (min(map(slowest_frequency, self.probes), default=0) or np.inf)
+        if self.tunes_itself:  # its amplitude changes, so that is no measure
             width = run["scale"][-1] if "scale" in run else np.ptp(self.box, axis=0)
             self.unit = np.where(np.isfinite(width) & (width > 0), width, max(1, *abs(x.final)))
-        self.reach = (x.travel / self.unit).max() * self.unit
-        self.progress = (np.abs(x.final - x.trace.values[0]) / self.unit).max() * self.unit
-        self.tolerance = np.maximum(AT_REST * self.reach, ROUNDING * np.abs(x.final))
-        self.frame = 1 / (min(map(slowest_frequency, self.probes), default=0) or np.inf)
-        if self.tunes_itself:
             self.frame = self.probes[0].frame(n)
+        self.reach = (x.travel / self.unit).max() * self.unit
+        self.tolerance = np.maximum(AT_REST * self.reach, ROUNDING * np.abs(x.final))
+        y = self.readings
+        response = Response(self.probes, u or x, x, y, self.valid) if y and self.probes else None
+        self.response = response if response and response.known else None
+        self.slopes = response if response and response.aligned else None
 
-    @cached_property
-    def spans(self) -> list[tuple[Path, np.ndarray]]:
-        """Each path with its channels of x, if those are known."""
-        names = [path.actuator.inputs["x"] for path in self.paths]
-        widths = [self.run[name].shape[1] for name in names if name in self.run]
-        spans = np.split(
-            np.arange(self.x.final.size), np.cumsum(widths[: len(names) - 1], dtype=int)
-        )
-        known = len(names) == 1 or (len(widths) == len(names) and sum(widths) == self.x.final.size)
-        return list(zip(self.paths, spans, strict=True)) if known else []
+    def role(self, wired: list[str], usual: str = "", measured: bool = False) -> Motion | None:
+        """These signals if all were recorded, or else the one with the usual name."""
+        names = [name for name in self._names(wired, usual) if self.run[name].size]
+        return Motion(self.run, names, self.start, measured) if names else None
 
     def port(self, name: str) -> Motion | None:
         """What is recorded at any block's port of this name, such as valid."""
         at = (ports.get(name, "") for p in self.wiring.parts for ports in (p.outputs, p.inputs))
         live = (s for s in at if s in self.run and self.wiring.makers[s].role != "constant")
-        return self.role("", [next(live, "")])
-
-    @cached_property
-    def response(self) -> Response | None:
-        """None if the run cannot show how the readings answer the probe."""
-        if not (self.probes and self.readings):
-            return None
-        inputs = self.inputs.names if self.inputs else []
-        response = Response(self.run, self.probes, inputs, self.x, self.readings, self.valid)
-        return response if response.known else None
+        return self.role([next(live, "")])
 
     @cached_property
     def noisy(self) -> bool:
@@ -123,11 +107,8 @@ class Evidence:
     @cached_property
     def drifting(self) -> np.ndarray:
         """The inputs that are not at rest late in the run, by more than noise accounts for."""
-        x = self.x
-        distance, steady = (
-            np.maximum(x.late_range, abs(x.ahead)),
-            abs(x.ahead) > FADING * abs(x.change),
-        )
+        x, steady = self.x, abs(self.x.ahead) > FADING * abs(self.x.change)
+        distance = np.maximum(x.late_range, abs(x.ahead))
         chance = x.wander_if_noisy if self.noisy else x.wander
         moves = (distance > self.tolerance) & (x.late_range > SIGNIFICANT * chance)
         if self.tunes_itself and self.noisy:  # its amplitude is what it takes to be heard
@@ -138,7 +119,7 @@ class Evidence:
     def sources(self) -> dict[str, np.ndarray]:
         """Each source outside the loop, and the bins in which it changes or may do so."""
         signals = [part.inputs.get(port) for part in self.wiring.parts for port in OUTSIDE]
-        signals += [ports.get(port) for ports in self.ports for port in "fg"]
+        signals += [ports.get(port) for ports in self._ports for port in "fg"]
         before = self.wiring.upstream(signals, "actuator")
         return {p.name: self._changes(p) for p in before if not p.inputs and p.role != "probe"}
 
@@ -146,7 +127,7 @@ class Evidence:
     def changes(self) -> np.ndarray:
         """The bins in which the problem changed, as its wires or the readings show."""
         changed = np.any([np.zeros(BINS), *self.sources.values()], axis=0)
-        if (response := self.response) and response.aligned:
+        if response := self.slopes:
             edges = self.x.bin(response.t)
             for k in np.flatnonzero(response.shifts.any(axis=1) & (response.t[1:] > self.start)):
                 changed[edges[k] : edges[k + 1] + 1] = True
@@ -157,27 +138,20 @@ class Evidence:
         """What may still be changing the problem late in the run."""
         wired = [name for name, bins in self.sources.items() if bins[-3 * TENTH :].any()]
         # Without multipliers, or with Newton's steps, a loop does not swing slowly by itself.
-        x, path = self.x, np.abs(np.diff(self.x.means(20)[4:], axis=0)).sum(axis=0)
-        extent = np.ptp(x.means(20)[4:], axis=0)
+        x, means = self.x, self.x.means(20)[4:]
+        extent, path = np.ptp(means, axis=0), np.abs(np.diff(means, axis=0)).sum(axis=0)
         led = (path > TO_AND_FRO * extent) & (extent > SMOOTH * x.roughest)
-        led &= (x.late_range > np.maximum(self.tolerance, extent / 10)) & (
-            self.span > SLOWLY * self.frame
-        )
-        led &= self.tunes_itself or not (self.lam and self.lam.local[BINS // 2 :].any())
-        return wired or ["the plant itself"] * bool(
-            self.changes[BINS // 2 :].mean() > OFTEN or led.any()
-        )
+        led &= x.late_range > np.maximum(self.tolerance, LATE * extent / 2)
+        calm = self.tunes_itself or not (self.lam and self.lam.means(2)[-1].any())
+        follows = led.any() and calm and self.span > SLOWLY * self.frame
+        return wired or ["the plant"] * bool(follows or self.changes[BINS // 2 :].mean() > OFTEN)
 
-    def _names(self, usual: str, wired: list[str]) -> list[str]:
+    def _names(self, wired: list[str], usual: str) -> list[str]:
         maker = self.wiring.makers.get(usual)
         gathered = maker and [*maker.inputs.values()] == wired and usual in self.run
         if wired and all(name in self.run for name in wired) and not gathered:
             return list(dict.fromkeys(wired))
         return [usual] if usual in self.run else []
-
-    def role(self, usual: str, wired: list[str], measured: bool = False) -> Motion | None:
-        names = [name for name in self._names(usual, wired) if self.run[name].size]
-        return Motion(self.run, names, self.start, measured) if names else None
 
     def _sampled(self, signal: str) -> str:
         """The measurement as it was last recorded on its way to this signal."""
@@ -188,17 +162,13 @@ class Evidence:
         return signal
 
     def _changes(self, source: Part) -> np.ndarray:
+        if source.signal not in self.run and source.role not in ("constant", "step"):
+            return np.ones(BINS, dtype=bool)
+        times = source.numbers("T")
         if source.signal in self.run:
             low, high = self.run.low(source.signal), self.run.high(source.signal)
-            moved = (high[1:] > low[:-1]).any(axis=1) | (low[1:] < high[:-1]).any(axis=1)
-            times = self.run.t[1:][moved]
-        elif source.role in ("constant", "step"):
-            times = source.numbers("T")
-        else:
-            return np.ones(BINS, dtype=bool)
-        return np.isin(
-            np.arange(BINS), self.x.bin(times[(self.start < times) & (times < self.x.end)])
-        )
+            times = self.run.t[1:][((high[1:] > low[:-1]) | (low[1:] < high[:-1])).any(axis=1)]
+        return np.isin(range(BINS), self.x.bin(times[(self.start < times) & (times < self.x.end)]))
 
 
 def worst_first(faulty: np.ndarray, size: Array) -> list[int]:

@@ -79,9 +79,7 @@ def diagnose(run: Result) -> Diagnosis:
     if any(faults := [actuator(seen), frozen_sensor(seen), bad_readings(seen)]):
         return _unwell([*faults, *known, violated(seen)])
     if (enable := seen.port("enable")) and not enable.trace.values[-1].any():
-        known.append(
-            Finding("incomplete", "The loop is on hold, and does not probe.", "Enable it.")
-        )
+        known.append(Finding("incomplete", "The loop is held, and does not probe.", "Enable it."))
     if seen.tunes_itself and seen.span < FEWEST_FRAMES * seen.frame:
         known.append(_too_few(seen.span // seen.frame, FEWEST_FRAMES, "frames"))
     stopped = len(known) == 1 and not run.metadata.get("complete", True)  # worth diagnosing still
@@ -120,12 +118,9 @@ def _findings(seen: Evidence) -> list[Finding | None]:
         effects = [noise(seen) or lagging(seen), violated(seen), ripple(seen)]
         effects.insert(2, None if effects[0] else moving(seen))
     silent = no_response(seen)
-    if late := delay(seen, unwell=any([silent, *effects])):
-        effects = [
-            f
-            for f in effects
-            if f and f.kind not in ("noise", "infeasible", "ripple", "violated", "lagging")
-        ]
+    found = [*filter(None, effects)]
+    if late := delay(seen, unwell=bool(silent or found)):
+        found = [f for f in found if f.kind in ("oscillating", "time_scales", "moving")]
     elif silent:
-        effects = [silent, *(f for f in effects if f and f.kind in ("infeasible", "violated"))]
-    return [late, *cautions(seen.wiring), *effects]
+        found = [silent, *(f for f in found if f.kind in ("infeasible", "violated"))]
+    return [late, *cautions(seen.wiring), *found]

@@ -42,6 +42,11 @@ class Part(NamedTuple):
         return next(iter(self.outputs.values()), self.name)
 
     @property
+    def clocked(self) -> bool:
+        """Whether this is the probe of a loop that tunes itself, and counts time in samples."""
+        return "settle" in self.parameters
+
+    @property
     def hard_set(self) -> HardSet | None:
         """Its set, if that is one of the library's."""
         facts = self.parameters.get("hard_set")
@@ -97,18 +102,15 @@ class Wiring:
 
     def _path(self, actuator: Part) -> Path:
         probe, x = self._nearest(actuator.inputs.get("dither"), "probe"), actuator.inputs["x"]
-        if probe and "settle" in probe.parameters:  # a clocked loop, which tunes itself
+        if probe and probe.clocked:
             demodulator, dual = self._nearest(x, "demodulator"), self._nearest(x, "multiplier")
             return Path(actuator, probe, None, None, demodulator, None, dual)
         integrator = self._nearest(x, "integrator", "set_point")
         direction = integrator.inputs.get("u") if integrator else x
-        demodulator = self._nearest(direction, "demodulator")
-        ports = demodulator.inputs if demodulator else {}
-        smooth, dual = self._nearest(direction, "filter"), ("integrator", "multiplier")
-        washout, lam = self._nearest(ports.get("f"), "washout"), ports.get("lam")
-        return Path(
-            actuator, probe, integrator, smooth, demodulator, washout, self._nearest(lam, *dual)
-        )
+        smooth, mixer = (self._nearest(direction, role) for role in ("filter", "demodulator"))
+        washout = mixer and self._nearest(mixer.inputs.get("f"), "washout")
+        dual = mixer and self._nearest(mixer.inputs.get("lam"), "integrator", "multiplier")
+        return Path(actuator, probe, integrator, smooth, mixer, washout, dual)
 
 
 def _part(name: str, facts: Mapping[str, Any]) -> Part:

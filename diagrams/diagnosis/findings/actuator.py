@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, Finding
+from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, Found
 from ppdzd_blocks.support.checks import Array
 
 OFTEN = 0.2  # of the late rows: a clip that is met less often hardly biases the slope
@@ -10,10 +10,10 @@ COARSE = 0.5  # of the amplitude: a finer step does not hide the probe
 SAME = 1e-6  # of the range covered: float32 on a field bus rounds by less
 
 
-def actuator(seen: Evidence) -> Finding | None:
+def actuator(seen: Evidence) -> Found:
     plants = [part.inputs.get("x", "") for part in seen.wiring.parts if part.role == "plant"]
     reported, asked = seen.port("applied"), seen.inputs
-    applied = reported or seen.role("", plants[:1])
+    applied = reported or seen.role(plants[:1])
     if not (applied and asked and applied.final.size == asked.final.size):
         return None
     before = seen.wiring.upstream(asked.names, "plant")

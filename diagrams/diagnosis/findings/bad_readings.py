@@ -1,13 +1,13 @@
 """Many readings were missing or wild."""
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Finding, worst_first
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, worst_first
 
 MANY_MISSING = 0.2  # of the time: the loops ride out fewer gaps
 NONE_LATELY = 40  # rows at the end without a reading
 MANY_WILD, FEWEST_WILD = 0.01, 10  # of the rows, and in all: a few may be real jumps of the plant
 
 
-def bad_readings(seen: Evidence) -> Finding | None:
+def bad_readings(seen: Evidence) -> Found:
     if valid := seen.port("valid"):
         missing = 1 - valid.local.mean(axis=0).min()
         gone = not valid.trace.high[-NONE_LATELY:].any()

@@ -4,79 +4,63 @@ import math
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Finding
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found
 from ppdzd_blocks.diagrams.diagnosis.past_dither import JUST_AFTER, WAVES, declared_lag
 from ppdzd_blocks.diagrams.diagnosis.response import Response, typical
+from ppdzd_blocks.diagrams.loops.cautions import Finding
 from ppdzd_blocks.diagrams.loops.wiring import Part, Wiring
 from ppdzd_blocks.support.checks import Array
 
 BROKEN, WEAKENED = 0.35, 0.7  # of the gradient, left by a delay: always reported, or if it shows
 WHOLE_SAMPLE = 0.8  # the same for a clocked loop, which one sample of delay always breaks
-CLEAR, EXACT = (
-    0.3,
-    0.9,
-)  # of a measurement's variation: a lag that explains it is believed; is right
+CLEAR, EXACT = 0.3, 0.9  # of a reading's variation: a lag that explains it is believed; is right
 AS_GOOD, NEARLY = 0.96, 0.7  # of the best fit: another lag ties; another measurement has a say
 SLOW = 4  # times for which an input is held: a plant with a longer time constant cannot follow
 MATTERS, BETTER = 0.2, 0.4  # of the largest effect; of the misfit, left once signs are reversed
+PORTS, OPENING = ("carrier", "f", "g"), "There is a delay that was not declared"
 
 
-def delay(seen: Evidence, unwell: bool) -> Finding | None:
+def delay(seen: Evidence, unwell: bool) -> Found:
     """A lag that only weakens the gradient is reported if the loop is `unwell` in another way."""
     least, known, allowed = WEAKENED if unwell else BROKEN, dict[str, set[float]](), 0.0
     for probe, mixer in ((p.probe, p.demodulator) for p in seen.paths if p.probe and p.demodulator):
-        carrier, *measured = (
-            _delays(seen.wiring, mixer.inputs.get(port, ""), known)
-            for port in ("carrier", "f", "g")
-        )
-        allowed = max([allowed, *carrier])
-        declared = declared_lag(probe) + max(carrier, default=0.0)
-        for actual in sorted(set().union(*measured)):
+        carrier, f, g = (_delays(seen.wiring, mixer.inputs.get(s, ""), known) for s in PORTS)
+        allowed, declared = max([allowed, *carrier]), declared_lag(probe) + max(carrier, default=0)
+        for actual in sorted(f | g):
             if actual and _correlation(probe, actual - declared).min() < least:
                 return _finding(probe, actual, declared.max(), "")
     if allowed or not (response := seen.response) or response.lags.size < 2:
         return None
-    probe, (*scores, declared, curved) = seen.probes[0], typical(response.shares)
+    probe, lags, shares = seen.probes[0], response.lags, response.shares
+    *scores, declared, curved = typical(shares)
     most = np.max([*scores, declared], axis=0)
-    if seen.tunes_itself:
-        held, pasts = (
-            response.period + probe.numbers("settle")[0],
-            [*map(response.applied, response.lags)],
-        )
-        constants = SLOW * held * 2.0 ** np.arange(-3, 3)
-        smooth = (np.tensordot(np.exp(-response.lags / tau), pasts, 1) for tau in constants)
-        gains = [
-            (typical(response.short.explained(u) + 0 * response.shares[0]) - most).max()
-            for u in smooth
-        ]
-        if max(gains) > CLEAR and (tau := constants[np.argmax(gains)]) >= SLOW * held:
-            problem = (
-                "There is a delay that was not declared: the plant responds gradually, with a time "
-                f"constant of roughly {tau:.2g} s, and the loop does not wait for it."
-            )
+    if probe.clocked:
+        pasts = [response.applied(lag) for lag in lags]
+        times = SLOW * (response.period + probe.numbers("settle")[0]) * 2.0 ** np.arange(-3, 3)
+        fits = [response.short.explained(np.tensordot(np.exp(-lags / t), pasts, 1)) for t in times]
+        gains = (typical(fits + 0 * shares[0]) - most).max(axis=1)
+        if gains.max() > CLEAR and gains.argmax() >= times.size / 2:
+            problem = f"{OPENING}: the plant has a time constant of roughly "
+            problem += f"{times[gains.argmax()]:.2g} s, and the loop does not wait for it."
             return Finding("delay", problem, "Give the loop the plant's settling time as settle.")
     if most.max() < CLEAR:
         return None
     chosen = most >= NEARLY * most.max()
-    score, counted = (
-        np.array(scores)[:, chosen].mean(axis=1),
-        np.isfinite(response.shares[0]) & chosen,
-    )
+    score, counted = np.array(scores)[:, chosen].mean(axis=1), np.isfinite(shares[0]) & chosen
     good = np.flatnonzero(score >= min(AS_GOOD * score.max(), score.max())).tolist()
-    best = next((i for i in good if not _backwards(response, response.lags[i], counted)), good[0])
+    best = next((i for i in good if not _backwards(response, lags[i], counted)), good[0])
     while not response.period and best + 1 < score.size and score[best + 1] >= score[best] - 1e-9:
         best += 1
-    at_best, at_declared = response.shares[best][counted], response.shares[-2][counted]
+    at_best, at_declared = shares[best][counted], shares[-2][counted]
     # In some stretches the rows catch only a part of the probe's cycle, where a wrong lag fits too.
     ratios = np.clip(at_declared / np.maximum(at_best, CLEAR), 0, 1)[at_best > CLEAR]
     kept = math.sqrt(np.quantile(ratios, BROKEN)) if ratios.size else 1
-    if _backwards(response, response.declared, counted):
+    bends = curved[chosen].mean() >= AS_GOOD * score[best]  # curvature can mimic a delay
+    fine = kept >= max(least, WHOLE_SAMPLE * probe.clocked)
+    fine |= bends and (at_declared.max() > EXACT or not unwell)
+    if _backwards(response, response.declared, counted):  # as a moving plant can make it seem
         fine = any(bins.any() for bins in seen.sources.values()) and not unwell
-    else:
-        bends = curved[chosen].mean() >= AS_GOOD * score[best]  # curvature can mimic a delay
-        fine = kept >= max(least, WHOLE_SAMPLE * seen.tunes_itself)
-        fine |= bends and (at_declared.max() > EXACT or not unwell)
-    return None if fine else _finding(probe, response.lags[best], response.declared.max(), "about ")
+    return None if fine else _finding(probe, lags[best], response.declared.max(), "about ")
 
 
 def _delays(wiring: Wiring, signal: str, known: dict[str, set[float]]) -> set[float]:
@@ -113,26 +97,14 @@ def _backwards(response: Response, lag: Array | float, counted: np.ndarray) -> b
     matters, signs = sizes > MATTERS * sizes.max(), np.ones(sizes.size)
     factors = np.linalg.lstsq(effects[:, matters] / sizes[matters], actual, rcond=0.03)[0]
     signs[matters] = np.where(factors < 0, -1, 1)
-    reversed_, plain, none = (
-        np.linalg.norm(actual - effects @ s) for s in (signs, signs**2, 0 * signs)
-    )
-    return bool(reversed_ < BETTER * min(plain, 2 * none))
+    misfit = [np.linalg.norm(actual - effects @ each) for each in (signs, signs**2, 0 * signs)]
+    return bool(misfit[0] < BETTER * min(misfit[1], 2 * misfit[2]))
 
 
 def _finding(probe: Part, actual: float, declared: float, about: str) -> Finding:
-    late, expected = (f"{time:.3g} s" for time in (actual, declared))
-    remedy = (
-        f"Give the probe delay={actual:.3g}, or slow it until that is a small part of a period."
-    )
-    if "settle" in probe.parameters:
-        counts = np.array([actual, declared]) / probe.numbers("period")
-        late, expected = (
-            f"{count:.3g} sample{'s' * (round(count, 2) != 1)}" for count in counts.tolist()
-        )
-        samples = math.ceil(counts[0] - JUST_AFTER)
-        remedy = f"Give the loop delay={samples}, or settle if the plant responds gradually."
-    problem = (
-        f"There is a delay that was not declared: the measurements answer the probe {about}{late} "
-        f"late, and {expected if declared else 'none'} is allowed for."
-    )
-    return Finding("delay", problem, remedy)
+    tick, unit = (probe.numbers("period")[0], "samples") if probe.clocked else (1, "s")
+    remedy = f"Give the probe delay={actual:.3g}, or make that a small part of its period."
+    if probe.clocked:
+        remedy = f"Give the loop delay={math.ceil(actual / tick - JUST_AFTER)}, or else settle."
+    problem = f"{OPENING}: the measurements answer the probe {about}{actual / tick:.3g} {unit} late"
+    return Finding("delay", f"{problem}, and {declared / tick:.3g} are allowed for.", remedy)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Finding, seconds
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, seconds
 from ppdzd_blocks.support.checks import Array
 
 STILL_ROWS, STILL_FRAMES = 40, 4  # without a change: longer than a dropout or a slow sensor holds
@@ -11,14 +11,13 @@ LEAP = 5  # times its usual change for such a move of the input
 ROUNDING, LEVELS = 1e-13, 3  # of a value: no change; and the steps of a coarse sensor that are due
 
 
-def frozen_sensor(seen: Evidence) -> Finding | None:
+def frozen_sensor(seen: Evidence) -> Found:
     if not ((y := seen.readings) and seen.inputs and seen.probes):
         return None
-    rows = seen.valid
-    t, low, high, u = y.t[rows], y.trace.low[rows], y.trace.high[rows], seen.inputs.trace
-    inputs, dither = (u.low[rows], u.high[rows]), seen.dither[rows]
+    u, t, dither = seen.inputs.trace, y.t[seen.valid], seen.dither[seen.valid]
+    low, high, *inputs = (part[seen.valid] for part in (y.trace.low, y.trace.high, u.low, u.high))
     began = {}
-    for j in np.flatnonzero((low[-STILL_ROWS:] == high[-1:]).all(axis=0) * rows.any()).tolist():
+    for j in np.flatnonzero((low[-STILL_ROWS:] == high[-1:]).all(axis=0) * t.size).tolist():
         first = stopped(low[:, j], high[:, j], inputs, dither, j >= seen.costs and low[-1, j] <= 0)
         if first and t[-1] - t[first] >= STILL_FRAMES * seen.frame:
             began[j] = t[first]
@@ -32,9 +31,7 @@ def frozen_sensor(seen: Evidence) -> Finding | None:
     return y.blame(faulty, "frozen_sensor", problem, remedy)
 
 
-def stopped(
-    low: Array, high: Array, inputs: tuple[Array, Array], dither: Array, floor: bool
-) -> int:
+def stopped(low: Array, high: Array, inputs: list[Array], dither: Array, floor: bool) -> int:
     """The row from which a channel has been still when it should have moved, or 0.
 
     With `floor` it may rest at its least value, as max(0, g) does, unless it leapt there.
@@ -43,10 +40,7 @@ def stopped(
     if not 0 < first <= low.size - STILL_ROWS:
         return 0
     before, since = slice(max(first - 4 * STILL_ROWS, 0), first), slice(first + 1, None)
-    now, then, ever = (
-        inputs[1][rows].max(axis=0) - inputs[0][rows].min(axis=0)
-        for rows in (since, before, slice(None))
-    )
+    now, then, ever = (inputs[1][s].max(0) - inputs[0][s].min(0) for s in (since, before, np.s_[:]))
     step = max(np.diff(np.unique([low, high])).min(), ROUNDING * abs(low[-1]))
     changes = np.maximum(np.abs(np.diff(low, append=low[-1])), high - low)[before]
     moves = np.maximum(np.abs(np.diff(inputs[0], axis=0)), (inputs[1] - inputs[0])[:-1])
@@ -58,7 +52,6 @@ def stopped(
     lively = (changes[-STILL_ROWS:] > step / 2).sum() >= min(LIVELY, first / 2)
     due = np.ptp(low[before]) * (now[then > 0] / then[then > 0]).max(initial=0)
     # At the bottom of a bowl, a probe of one size gives one value. One that has grown does not.
-    sizes = dither[since]
-    grown = sizes.max(axis=0) > 2 * np.median(sizes[: STILL_ROWS // 4], axis=0)
+    grown = dither[since].max(axis=0) > 2 * np.median(dither[since][: STILL_ROWS // 4], axis=0)
     bent = np.ptp(low) * (now[grown] / ever[grown]).max(initial=0) ** 2
     return first if max(due * lively, bent) > LEVELS * step else 0

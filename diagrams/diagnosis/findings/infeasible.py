@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import SIGNIFICANT, Evidence, Finding, seconds
+from ppdzd_blocks.diagrams.diagnosis.evidence import ROUNDING, Evidence, Found, seconds
 from ppdzd_blocks.diagrams.diagnosis.findings.moving import unmet
 from ppdzd_blocks.diagrams.diagnosis.findings.violated import report
-from ppdzd_blocks.diagrams.diagnosis.motion import MAD
+from ppdzd_blocks.diagrams.diagnosis.motion import MAD, SIGNIFICANT
 
 STILL = 0.02  # of its range, in a tenth of the run
 LASTING = 0.6  # of the violation, all through the last four tenths: the top of a swing is flat too
@@ -14,7 +14,7 @@ MATTERS, SHRINKS = 0.05, 0.2  # of the largest gradient, and of the largest chan
 SURELY = 5  # times its noise: a single reading so far inside its limit is not chance
 
 
-def infeasible(seen: Evidence) -> Finding | None:
+def infeasible(seen: Evidence) -> Found:
     if not ((g := seen.g) and (faulty := unmet(seen))):
         return None
     doubt = SIGNIFICANT * g.error
@@ -50,8 +50,6 @@ def _about_to_move(seen: Evidence) -> bool:
         return False
     size, change = np.abs(xi.final) * seen.unit, xi.change * seen.unit
     shrinking = -np.sign(xi.final) * change > SHRINKS * np.abs(change).max()
-    clear = (np.abs(xi.change) > SIGNIFICANT * xi.error) & ~np.isclose(
-        xi.change / (xi.final + 1e-300), 0
-    )
+    clear = np.abs(xi.change) > np.maximum(SIGNIFICANT * xi.error, ROUNDING * np.abs(xi.final))
     resting = seen.x.late_range <= seen.tolerance
     return bool((shrinking & clear & resting & (size > MATTERS * size.max())).any())

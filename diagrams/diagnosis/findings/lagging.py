@@ -3,28 +3,25 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import SIGNIFICANT, Evidence, Finding
+from ppdzd_blocks.diagrams.diagnosis.evidence import SIGNIFICANT, Evidence, Found
 
 BEHIND = 0.5  # of x's own motion: a first-order loop is then 27 degrees late, and misses by 45%
 FEWEST = 8  # stretches, after the first quarter of the run
 FITS = 0.6  # the correlation of the cost with its squared slope, which gives the curvature
 
 
-def lagging(seen: Evidence) -> Finding | None:
-    if not (seen.drivers and (response := seen.response) and response.aligned and seen.readings):
+def lagging(seen: Evidence) -> Found:
+    if not (seen.drivers and (response := seen.slopes) and seen.readings and seen.costs):
         return None
     late = response.t > seen.start + seen.span / 4
-    x, y, n, k = response.x / seen.unit, response.y, response.width, seen.costs
-    slopes, errors = (v[:, :n] * seen.unit[:, None] for v in (response.slopes, response.errors))
+    x, y, k = response.x / seen.unit, response.y, seen.costs
+    slopes, errors = (v * seen.unit[:, None] for v in (response.slopes, response.errors))
     slopes, errors = np.where(np.isfinite(errors), [slopes, errors], 0)
-    motion = np.sqrt(x[late].var(axis=0).sum()) if late.sum() >= FEWEST else 0
-    if not (motion and k):
-        return None
     room = np.array([response.x - seen.box[0], seen.box[1] - response.x]) / seen.unit
     free = room.min(axis=0) > (seen.amplitude + seen.tolerance) / seen.unit
     g, normals, margin = y[:, k:], slopes[..., k:], seen.readings.scatter[k:]
     relief = (np.abs(normals) * np.where(normals > 0, *room.clip(0, 1e30)[..., None])).sum(axis=1)
-    if (g - relief > margin)[late].any():
+    if late.sum() < FEWEST or (g - relief > margin)[late].any():
         return None  # for a time there was no optimum to follow
     # The slope that is left along the constraints and bounds, and the distance past a constraint.
     sign = -np.sign((slopes[..., :k].sum(axis=2) * np.gradient(x, axis=0)).sum())
@@ -42,8 +39,8 @@ def lagging(seen: Evidence) -> Finding | None:
     if squares.std() and cost.std() and np.corrcoef(squares, cost)[0, 1] > FITS:
         along = 2 * np.polyfit(squares / squares.max(), cost, 1)[0] / squares.max()
         lag = np.hypot(lag, along * np.sqrt(left[late].mean()))
-    i = int(x[late].std(axis=0).argmax())
-    if lag < max(BEHIND * motion, 2 * (seen.tolerance / seen.unit)[i]):
+    i, motion = int(x[late].std(axis=0).argmax()), np.sqrt(x[late].var(axis=0).sum())
+    if lag <= max(BEHIND * motion, 2 * (seen.tolerance / seen.unit)[i]):
         return None
     problem = (
         f"The optimum moves faster than the loop follows: {seen.x.label(i)} trails it by roughly "

@@ -6,7 +6,7 @@ from ppdzd_blocks.diagrams.diagnosis.evidence import (
     LATE,
     SIGNIFICANT,
     Evidence,
-    Finding,
+    Found,
     seconds,
     worst_first,
 )
@@ -32,7 +32,7 @@ def unmet(seen: Evidence) -> list[int]:
     return worst_first(clear & large, g.final / (g.travel + g.ripple + np.abs(g.final) + ~clear))
 
 
-def moving(seen: Evidence) -> Finding | None:
+def moving(seen: Evidence) -> Found:
     x, lam, g, late = seen.x, seen.lam, seen.g, seconds(LATE * seen.span)
     found, slow, gains = [], False, "k_x or alpha_x."
     if not seen.drivers and (faulty := worst_first(seen.drifting, x.late_range / seen.unit)):

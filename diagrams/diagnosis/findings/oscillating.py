@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import find_peaks
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Finding, seconds, worst_first
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, seconds, worst_first
 from ppdzd_blocks.diagrams.diagnosis.motion import Motion, detrended
 
 SOUGHT, POINTS = 0.6, (32, 4096)  # the last share of the run; the fewest and most means of it
@@ -13,16 +13,15 @@ PROBE_PERIODS = 3  # a faster swing is the probe's own ripple
 FEW_SWINGS, SMALL = 7, 0.2  # noise can look like so few swings, of this share of the range
 
 
-def oscillating(seen: Evidence) -> Finding | None:
+def oscillating(seen: Evidence) -> Found:
     x, frame = seen.x, seen.frame * (not seen.tunes_itself)
     size = np.maximum(x.late_range / 2, x.ripple)
     for i in worst_first(size > seen.tolerance, size / seen.unit)[:3]:
         amplitude, period, kept = _swing(x, i, frame)
         least = max(seen.tolerance[i], seen.amplitude[i] / 100, x.ripple[i] / 2)
         by_chance = period > seen.span / FEW_SWINGS and amplitude < SMALL * seen.reach[i]
-        if kept < LASTING or amplitude < least or period < PROBE_PERIODS * frame:
-            continue
-        if (by_chance and seen.noisy) or _driven_at(seen, period):
+        real = kept >= LASTING and amplitude >= least and period >= PROBE_PERIODS * frame
+        if not real or (by_chance and seen.noisy) or _driven_at(seen, period):
             continue
         problem = (
             f"It is oscillating: {x.label(i)} swings by ±{amplitude:.3g} every {seconds(period)}, "
@@ -51,20 +50,14 @@ def _swing(signal: Motion, i: int, frame: float = 0.0) -> tuple[float, float, fl
         return 0.0, 0.0, 0.0
     length = lag * max(1, count // (3 * lag))
     first, last = np.ptp(values[:length]), np.ptp(values[-length:])
-    return (
-        last / 2,
-        SOUGHT * span * lag / count,
-        (last / first) ** (count / (4 * SOUGHT * (count - length))),
-    )
+    kept = (last / first) ** (count / (4 * SOUGHT * (count - length)))
+    return last / 2, SOUGHT * span * lag / count, kept
 
 
 def _driven_at(seen: Evidence, period: float) -> bool:
     """Whether something outside the loop could be the cause of a swing with this period."""
-    names = [part.signal for part in seen.wiring.parts if part.name in seen.drivers]
-    if (
-        not (sources := seen.role("", names))
-        or not np.diff(sources.local, 2, axis=0).round(9).any()
-    ):
+    sources = seen.role([part.signal for part in seen.wiring.parts if part.name in seen.drivers])
+    if not (sources and (sources.jitter > seen.span * 1e-9).any()):
         return bool(seen.drivers)  # unseen, or a clock that the plant may use in any way
     periods = [_swing(sources, i)[1] for i in range(min(sources.final.size, 16))]
     return period > seen.span / 10 or any(0 < each < 3 * period for each in periods)

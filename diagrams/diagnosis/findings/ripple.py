@@ -7,7 +7,7 @@ from ppdzd_blocks.diagrams.diagnosis.evidence import (
     LATE,
     SIGNIFICANT,
     Evidence,
-    Finding,
+    Found,
     worst_first,
 )
 from ppdzd_blocks.support.checks import Array
@@ -18,7 +18,7 @@ RIPPLES = 6  # of x: a bound that is further off is not what holds it
 GAP = 0.2  # of the dither: a smaller gap costs less than the room that the probe needs anyway
 
 
-def ripple(seen: Evidence) -> Finding | None:
+def ripple(seen: Evidence) -> Found:
     x, xi, gaps = seen.x, seen.xi, np.zeros(seen.x.final.size)
     if not xi or seen.drivers:
         return None

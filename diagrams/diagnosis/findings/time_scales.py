@@ -2,29 +2,25 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, Finding, worst_first
+from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, Found, worst_first
+from ppdzd_blocks.diagrams.loops.cautions import Finding
 
 PHASE = 0.5  # radians of a swing in a filter's time constant: it then lags by 27 degrees
-WINDOWS = 200  # at most, in which x's shaking is measured
+FEWEST, WINDOWS = 15, 200  # in which shaking is measured: longer ones would take in a drift
 
 
-def time_scales(seen: Evidence) -> Finding | None:
+def time_scales(seen: Evidence) -> Found:
     x, opening = seen.x, "The time scales are too close"
     eps_g = max((path.filter.numbers("tau").max() for path in seen.paths if path.filter), default=0)
     if seen.swing_period:
-        problem = (
-            f"{opening}: x moves about as fast as its filters, with eps_g = {eps_g:g} s, follow."
-        )
+        problem = f"{opening}: x moves about as fast as its filters, with eps_g = {eps_g:g} s."
         found = Finding("time_scales", problem, "Lower eps_g, or k_x and k_lambda.")
         return found if 2 * np.pi * eps_g > PHASE * seen.swing_period else None
-    if seen.tunes_itself or not (seen.frame and seen.amplitude.all()) or seen.inputs is x:
-        return None
     t, low, high = (part[x.rows(LATE)] for part in (x.t, x.trace.low, x.trace.high))
-    firsts = np.unique(
-        np.searchsorted(t, np.arange(t[0], t[-2], max(seen.frame, np.ptp(t) / WINDOWS)))
-    )
-    if firsts.size < WINDOWS / 10 and np.ptp(t) > 2 * firsts.size * seen.frame:
+    if seen.tunes_itself or not (seen.frame and seen.amplitude.all()) or t.size < FEWEST:
         return None
+    window = max(seen.frame, np.ptp(t) / WINDOWS)
+    firsts = np.unique(np.searchsorted(t, np.arange(t[0], t[-2], window)))
     shaking = np.median(np.maximum.reduceat(high, firsts) - np.minimum.reduceat(low, firsts), 0) / 2
     if not (faulty := worst_first(shaking > seen.amplitude, shaking / seen.unit)) or seen.noisy:
         return None

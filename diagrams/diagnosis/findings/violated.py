@@ -2,32 +2,24 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import (
-    BINS,
-    TENTH,
-    Evidence,
-    Finding,
-    seconds,
-    worst_first,
-)
-from ppdzd_blocks.diagrams.diagnosis.motion import Motion
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, seconds, worst_first
+from ppdzd_blocks.diagrams.diagnosis.motion import BINS, TENTH, Motion
 
 SCATTERS, SLIGHT = 1.25, 0.03  # a mean may be so many scatters, or this share of its range, over 0
 OFTEN = 0.05  # of the time, while the plant keeps changing
 LONG = 0.25  # of the time, after a few changes: the loop is allowed a recovery from each
 
 
-def violated(seen: Evidence) -> Finding | None:
+def violated(seen: Evidence) -> Found:
     disturbed = any(bins.any() for bins in seen.sources.values())
-    if (response := seen.response) and response.aligned and seen.readings:
-        disturbed |= (response.shifts.sum(axis=0) > seen.readings.scatter)[seen.costs :].any()
+    if seen.slopes and seen.readings:
+        disturbed |= (seen.slopes.shifts.sum(axis=0) > seen.readings.scatter)[seen.costs :].any()
     if not ((g := seen.g) and disturbed):
         return None  # a fixed problem has only its transient, and the state in which it ends
-    over = beyond(g)
-    broken = over.any(axis=1)
-    first = int(broken.argmax())
-    healed = first + int(np.append(broken[first:], False).argmin())
-    if first < TENTH and healed < BINS // 2:
+    over = g.local > np.maximum(SCATTERS * g.scatter, SLIGHT * g.travel)
+    first = int(over.any(axis=1).argmax())
+    healed = first + int(np.append(over[first:].any(axis=1), False).argmin())
+    if first < TENTH and healed < BINS // 2:  # the start's own transient
         over[:healed] = False
     shares, least = over.mean(axis=0), OFTEN if seen.changes.mean() > LONG else LONG
     if over.any(axis=1).mean() <= least:
@@ -36,17 +28,11 @@ def violated(seen: Evidence) -> Finding | None:
     return report(g, worst_first(shares > shares.max() / 2, shares), over, remedy)
 
 
-def beyond(g: Motion) -> np.ndarray:
-    """For each bin and constraint, whether its mean is above 0 by more than can be explained."""
-    return g.local > np.maximum(SCATTERS * g.scatter, SLIGHT * g.travel)
-
-
-def report(g: Motion, faulty: list[int], over: np.ndarray, remedy: str) -> Finding:
-    j = faulty[0]
-    worst = int(np.where(over[:, j], g.local[:, j], -np.inf).argmax())
-    when = seconds(g.start + (g.end - g.start) * worst / BINS)
+def report(g: Motion, faulty: list[int], over: np.ndarray, remedy: str) -> Found:
+    """The share of the bins in which the first of these constraints is `over`, and the worst."""
+    excess, span = g.local[:, faulty[0]] * over[:, faulty[0]], g.end - g.start
     problem = (
-        f"Constraint {g.label(j)} was broken for {over[:, j].mean():.0%} of the time, at worst by "
-        f"{g.local[worst, j]:.3g} at about t = {when}."
+        f"Constraint {g.label(faulty[0])} was broken for {(excess > 0).mean():.0%} of the time, at "
+        f"worst by {excess.max():.3g} near t = {seconds(g.start + span * excess.argmax() / BINS)}."
     )
     return g.blame(faulty, "violated", problem, remedy)
