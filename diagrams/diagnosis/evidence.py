@@ -16,9 +16,10 @@ AT_REST, ROUNDING = 0.01, 1e-9  # of the distance that x has covered, and of x i
 FADING, FADED = 3, 0.02  # a drift with so few changes to go is none, if this share of the dither
 LOST = 0.15  # of the distance covered: noise may move x so far, and no further
 NOISY, FEW_ROWS = 0.2, 200  # the share that the probe leaves unexplained; too few rows to know it
-OFTEN = 1 / 3  # of the stretches: a plant that shifts so often is changing, and not by chance
+OFTEN = 0.2  # of the stretches: a plant that shifts so often is changing, and not by chance
 TO_AND_FRO, SLOWLY = 1.5, 100  # a path so much longer than its range, in so many frames, is led
-SMOOTH = 50  # rough steps: over twice the range of a random walk
+FLAT = 8  # standard errors: a loop that follows lags a little, and so meets some slope
+SMOOTH = 50  # rough steps: about twice the range of a random walk
 OUTSIDE = ("w", "context", "lower", "upper")  # ports by which the problem itself is changed
 
 Found = Finding | None
@@ -79,6 +80,8 @@ class Evidence:
             self.frame = self.probes[0].frame(n)
         self.reach = (x.travel / self.unit).max() * self.unit
         self.tolerance = np.maximum(AT_REST * self.reach, ROUNDING * np.abs(x.final))
+        self.smooth = np.ptp(x.means(20)[4:], axis=0) > SMOOTH * x.rougher  # moving, not at random
+        self.smooth &= x.late_range > np.maximum(self.tolerance, self.amplitude * self.tunes_itself)
         y = self.readings
         response = Response(self.probes, u or x, x, y, self.valid) if y and self.probes else None
         self.response = response if response and response.known else None
@@ -123,13 +126,14 @@ class Evidence:
         before = self.wiring.upstream(signals, "actuator")
         return {p.name: self._changes(p) for p in before if not p.inputs and p.role != "probe"}
 
-    @cached_property
-    def changes(self) -> np.ndarray:
-        """The bins in which the problem changed, as its wires or the readings show."""
+    def changes(self, limits_only: bool = False) -> np.ndarray:
+        """The bins in which the problem, or a limit, changed as the wires or the readings show."""
         changed = np.any([np.zeros(BINS), *self.sources.values()], axis=0)
-        if response := self.slopes:
-            edges = self.x.bin(response.t)
-            for k in np.flatnonzero(response.shifts.any(axis=1) & (response.t[1:] > self.start)):
+        if (fit := self.slopes) and (y := self.readings):
+            shifts, edges = fit.shifts * (fit.t[1:, None] > self.start), self.x.bin(fit.t)
+            if limits_only:
+                shifts = (shifts * (shifts.sum(axis=0) > y.scatter))[:, self.costs :]
+            for k in np.flatnonzero(shifts.any(axis=1)):
                 changed[edges[k] : edges[k + 1] + 1] = True
         return changed
 
@@ -138,13 +142,17 @@ class Evidence:
         """What may still be changing the problem late in the run."""
         wired = [name for name, bins in self.sources.items() if bins[-3 * TENTH :].any()]
         # Without multipliers, or with Newton's steps, a loop does not swing slowly by itself.
-        x, means = self.x, self.x.means(20)[4:]
-        extent, path = np.ptp(means, axis=0), np.abs(np.diff(means, axis=0)).sum(axis=0)
-        led = (path > TO_AND_FRO * extent) & (extent > SMOOTH * x.roughest)
-        led &= x.late_range > np.maximum(self.tolerance, LATE * extent / 2)
+        # Nor does one that tunes itself go far where there is no slope.
+        means, fit = self.x.means(20)[4:], self.slopes
+        led = np.abs(np.diff(means, axis=0)).sum(axis=0) > TO_AND_FRO * np.ptp(means, axis=0)
+        if self.tunes_itself and fit and self.costs:
+            late, moves = fit.t[1:] > self.start + self.span / 2, np.diff(fit.x, axis=0)
+            fall, doubt = (np.nan_to_num(v[1:, :, 0], posinf=0) for v in (fit.slopes, fit.errors))
+            led |= abs((fall * moves)[late].sum()) < FLAT * np.linalg.norm((doubt * moves)[late])
+        led |= self.changes().mean() > OFTEN
         calm = self.tunes_itself or not (self.lam and self.lam.means(2)[-1].any())
-        follows = led.any() and calm and self.span > SLOWLY * self.frame
-        return wired or ["the plant"] * bool(follows or self.changes[BINS // 2 :].mean() > OFTEN)
+        follows = (led & self.smooth).any() and calm and self.span > SLOWLY * self.frame
+        return wired or ["the plant"] * bool(follows or self.changes()[BINS // 2 :].mean() > OFTEN)
 
     def _names(self, wired: list[str], usual: str) -> list[str]:
         maker = self.wiring.makers.get(usual)

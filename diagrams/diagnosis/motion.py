@@ -61,7 +61,8 @@ class Motion:
 
         half = local[BINS // 2 :]
         rough = np.array([_roughness(half, lag) for lag in LAGS])
-        self.jitter, self.rough, self.roughest = detrended(half).std(axis=0), rough[0], rough.max(0)
+        self.jitter, self.rough = detrended(half).std(axis=0), rough[0]
+        self.rougher, self.roughest = rough[:-1].max(axis=0), rough.max(axis=0)  # at longer lags
         walk = np.minimum(self.roughest, COLOURED * self.rough) * np.sqrt(TENTH)
         bends = BENDS * np.sqrt((np.diff(self.means(20)[10:], 2, axis=0) ** 2).mean(axis=0))
         self.wander = np.minimum(walk, bends)

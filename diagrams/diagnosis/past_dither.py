@@ -12,7 +12,7 @@ from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.run.simulation import simulate
 from ppdzd_blocks.support.checks import Array
 
-MOST_INPUTS = 24  # channels that are fitted. One more is kept, to show that there are more
+MOST_INPUTS = 40  # channels that are fitted. One more is kept, to show that there are more
 MOST_REPLAYED = 200_000  # samples of a clocked probe, which take a second
 SOME = slice(MOST_INPUTS + 1)
 JUST_AFTER = 1e-6  # of a period: a time on an edge belongs to what follows it

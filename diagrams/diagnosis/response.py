@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ppdzd_blocks.diagrams.diagnosis import past_dither as past
 from ppdzd_blocks.diagrams.diagnosis.motion import HUGE, SIGNIFICANT, Motion
@@ -60,7 +61,9 @@ class Response:
             at = past.place(x.t, t[long])
             self.t, self.y = t[long].mean(axis=1), y.trace.mean[at].mean(axis=1)
             self.x = (x.trace.mean[at] + past.whole(run) * dither).mean(axis=1)
-            slopes, errors, self.left = self.fitted(self.long)
+            # A jump or aliasing spoils the fit of a stretch, and its neighbours then stand in.
+            fits = *self.fitted(self.long), self.long.total
+            slopes, errors, self.left, self._swing = (median_filter(v, 3, axes=0) for v in fits)
             self.slopes, self.errors = slopes[:, : self.n], errors[:, : self.n]
 
     def dither(self, lag: Array | float, rows: np.ndarray) -> Array:
@@ -97,12 +100,13 @@ class Response:
     @cached_property
     def shifts(self) -> Array:
         """Between each two long stretches, how much each measurement changed, x aside."""
-        slopes, errors, count = self.slopes, self.errors.clip(max=HUGE), self.long.rows.shape[1]
+        slopes, errors, left = self.slopes, self.errors.clip(max=HUGE), self.left
+        count = self.long.rows.shape[1]
         moves, change = np.diff(self.x, axis=0)[..., None], np.diff(self.y, axis=0)
         effects, bends = moves * (slopes[1:] + slopes[:-1]) / 2, moves * np.diff(slopes, axis=0)
         total, unsure = effects.sum(axis=1), moves * np.hypot(errors[1:], errors[:-1]) / 2
-        variance = (unsure**2).sum(axis=1) + (self.left[1:] + self.left[:-1]) / count
-        slack = SIGNIFICANT * np.sqrt(variance) + SLIGHT * np.sqrt(self.long.total[1:] / count)
+        slack = SIGNIFICANT * np.sqrt((unsure**2).sum(axis=1) + (left[1:] + left[:-1]) / count)
+        slack += SLIGHT * np.sqrt(self._swing[1:] / count)
         slack += SKEW * ((np.abs(effects) + np.abs(bends)).sum(axis=1) - np.abs(total))
         low, high = np.sort([LEAST * total, MOST * total], axis=0)
         heard = (np.abs(slopes) > SIGNIFICANT * errors).any(axis=1)

@@ -30,7 +30,7 @@ def infeasible(seen: Evidence) -> Found:
     values = g.trace.values
     noise = np.median(np.abs(np.diff(values, axis=0)), axis=0) / MAD / np.sqrt(2) * seen.noisy
     met = g.t[(values + SURELY * noise <= 0).all(axis=1)]
-    if met.size and met[-1] >= seen.start and not seen.changes[g.bin(met[-1]) :].any():
+    if met.size and met[-1] >= seen.start and not seen.changes(True)[g.bin(met[-1]) :].any():
         remedy = (
             f"Yet the input at t = {seconds(met[-1])} met them all. If the constraint is a flag or "
             "saturates, measure its margin instead. Or else try a smaller amplitude or another x0."

@@ -26,9 +26,9 @@ def lagging(seen: Evidence) -> Found:
     # The slope that is left along the constraints and bounds, and the distance past a constraint.
     sign = -np.sign((slopes[..., :k].sum(axis=2) * np.gradient(x, axis=0)).sum())
     left, past = np.zeros(len(x)), np.zeros(len(x))
+    near = g[late].max(axis=0) > -2 * margin
     for s in np.flatnonzero(free.any(axis=1)):
         slope, normal = sign * slopes[s, free[s], :k].sum(axis=1), normals[s, free[s]]
-        near = g[s] > -np.maximum(2 * margin, g[late].std(axis=0))
         left[s] = nnls(normal[:, near], -slope)[1] if near.any() else np.linalg.norm(slope)
         size = np.linalg.norm(normal, axis=0)
         clear = (g[s] > margin) & (size > SIGNIFICANT * errors[s, :, k:].max(axis=0))
@@ -38,7 +38,7 @@ def lagging(seen: Evidence) -> Found:
     lag = np.sqrt(2 * np.mean(past[late] ** 2))
     if squares.std() and cost.std() and np.corrcoef(squares, cost)[0, 1] > FITS:
         along = 2 * np.polyfit(squares / squares.max(), cost, 1)[0] / squares.max()
-        lag = np.hypot(lag, along * np.sqrt(left[late].mean()))
+        lag = np.hypot(lag, along * np.sqrt(np.median(left[late])))
     i, motion = int(x[late].std(axis=0).argmax()), np.sqrt(x[late].var(axis=0).sum())
     if lag <= max(BEHIND * motion, 2 * (seen.tolerance / seen.unit)[i]):
         return None

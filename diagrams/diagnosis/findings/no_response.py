@@ -25,15 +25,17 @@ def no_response(seen: Evidence) -> Found:
         return y.blame(np.flatnonzero(flat).tolist(), "no_response", problem, remedy)
     if not (response := seen.slopes):
         return None
-    scores, noise = _audibility(response), np.sqrt(np.median(response.left, axis=0))
+    sizes = np.median(abs(np.diff(seen.dither, axis=0)), axis=0) > np.median(seen.dither, 0) / LOUD
+    scores, noise = _audibility(response, sizes), np.sqrt(np.median(response.left, axis=0))
     # At its optimum an input has no slope to be heard, so the way that it got there counts too.
-    led = abs(x.final - x.trace.values[0]) > np.maximum(LED * largest, 2 * SIGNIFICANT * x.jitter)
+    went, fell = (abs(each.final - each.trace.values[0]) for each in (x, y))
+    led = went > np.maximum(LED * largest, 2 * SIGNIFICANT * x.jitter)
     if seen.noisy and seen.tunes_itself and scores.max() < LOUD:
         led |= (x.late_range < LED * largest) | (scores.max() > HEARD)
-    led &= ((y.travel > HEARD * noise) | (np.ptp(y.local, axis=0) > HEARD * y.rough)).any()
-    if not seen.noisy and seen.tunes_itself and scores.max() > 1 / LEAK:  # it would hear a bend
-        one_size = np.median(abs(np.diff(seen.dither, axis=0)), axis=0) < seen.amplitude / LOUD
-        led &= one_size | (noise[0] * x.travel**2 > seen.amplitude**2 * y.travel[0] / LOUD)
+    led &= ((fell > HEARD * noise) | (np.ptp(y.local, axis=0) > HEARD * y.rough)).any()
+    led |= seen.smooth & bool(seen.drivers) & (noise < PRECISE * np.abs(y.final)).any()
+    if seen.tunes_itself and not seen.noisy and scores.max() > 1 / LEAK:
+        led &= ~sizes | seen.smooth  # without noise, a probe of many sizes would have heard a bend
     if seen.noisy and not seen.tunes_itself:  # kicked about, yet it stays: something holds it
         led |= x.jitter < HELD * x.roughest
     probed = (largest > 0) & np.isfinite(response.errors).any(axis=(0, 2)) & (seen.costs > 0)
@@ -53,15 +55,17 @@ def no_response(seen: Evidence) -> Found:
     return x.blame(faulty, "no_response", problem, remedy)
 
 
-def _audibility(response: Response) -> Array:
+def _audibility(response: Response, bends: np.ndarray) -> Array:
     """By input and measurement, the most standard errors of a slope or bend in any window."""
     best = []
     for slopes, errors, _ in map(response.fitted, (response.short, response.long)):
         scores = np.divide(slopes, errors, out=np.zeros(slopes.shape), where=errors > 0)
         counts = np.arange(1, len(scores) + 1)[:, None, None]
         pooled = [np.cumsum(order, axis=0) / np.sqrt(counts) for order in (scores, scores[::-1])]
-        best += np.split(np.abs([scores, *pooled]).max(axis=(0, 1)), 3)[:2]
-    return np.max([each * (each > LEAK * each.max(axis=0)) for each in best], axis=0)
+        best.append(np.abs([scores, *pooled]).max(axis=(0, 1)))
+    slope, bend, _ = np.split(np.max(best, axis=0), 3)
+    bend *= bends[:, None] / 2  # a square is far from normal, so its error is less sure
+    return np.maximum(*(z * (z > LEAK * z.max(axis=0)) for z in (slope, bend)))
 
 
 def _fell_silent(response: Response, costs: int, near: Array) -> np.ndarray:

@@ -17,7 +17,8 @@ def time_scales(seen: Evidence) -> Found:
         found = Finding("time_scales", problem, "Lower eps_g, or k_x and k_lambda.")
         return found if 2 * np.pi * eps_g > PHASE * seen.swing_period else None
     t, low, high = (part[x.rows(LATE)] for part in (x.t, x.trace.low, x.trace.high))
-    if seen.tunes_itself or not (seen.frame and seen.amplitude.all()) or t.size < FEWEST:
+    probed = seen.frame and seen.amplitude.all() and seen.inputs is not x
+    if seen.tunes_itself or not probed or t.size < FEWEST:
         return None
     window = max(seen.frame, np.ptp(t) / WINDOWS)
     firsts = np.unique(np.searchsorted(t, np.arange(t[0], t[-2], window)))

@@ -7,21 +7,18 @@ from ppdzd_blocks.diagrams.diagnosis.motion import BINS, TENTH, Motion
 
 SCATTERS, SLIGHT = 1.25, 0.03  # a mean may be so many scatters, or this share of its range, over 0
 OFTEN = 0.05  # of the time, while the plant keeps changing
-LONG = 0.25  # of the time, after a few changes: the loop is allowed a recovery from each
+SHORT, LONG = 0.1, 0.25  # to recover from a few changes: for a loop that tunes itself; fixed gains
 
 
 def violated(seen: Evidence) -> Found:
-    disturbed = any(bins.any() for bins in seen.sources.values())
-    if seen.slopes and seen.readings:
-        disturbed |= (seen.slopes.shifts.sum(axis=0) > seen.readings.scatter)[seen.costs :].any()
-    if not ((g := seen.g) and disturbed):
-        return None  # a fixed problem has only its transient, and the state in which it ends
+    changed = seen.changes(limits_only=True).any()
+    if not ((g := seen.g) and (changed or seen.tunes_itself)):
+        return None  # fixed gains on a fixed problem overshoot, which is only their transient
     over = g.local > np.maximum(SCATTERS * g.scatter, SLIGHT * g.travel)
-    first = int(over.any(axis=1).argmax())
-    healed = first + int(np.append(over[first:].any(axis=1), False).argmin())
-    if first < TENTH and healed < BINS // 2:  # the start's own transient
-        over[:healed] = False
-    shares, least = over.mean(axis=0), OFTEN if seen.changes.mean() > LONG else LONG
+    healed = TENTH + int(np.append(over[TENTH:].any(axis=1), False).argmin())
+    over[: 0 if changed and healed > BINS // 2 else healed] = False  # the way from the start
+    shares = over.mean(axis=0)
+    least = OFTEN if seen.changes().mean() > LONG else SHORT if seen.tunes_itself else LONG
     if over.any(axis=1).mean() <= least:
         return None
     remedy = "Widen the hard set if x was on its bound, or else let the loop move faster."
