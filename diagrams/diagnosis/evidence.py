@@ -115,7 +115,8 @@ class Evidence:
         chance = x.wander_if_noisy if self.noisy else x.wander
         moves = (distance > self.tolerance) & (x.late_range > SIGNIFICANT * chance)
         if self.tunes_itself and self.noisy:  # its amplitude is what it takes to be heard
-            return moves & (x.late_range > np.minimum(self.amplitude, LOST * self.reach))
+            near, far = np.sort([self.amplitude, LOST * self.reach], axis=0)
+            return x.late_range > np.where(moves, near, np.maximum(far, self.tolerance))
         return moves & (steady | (distance >= FADED * self.amplitude))
 
     @cached_property

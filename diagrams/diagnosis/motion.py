@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.ndimage import median_filter
+import scipy
 
 from ppdzd_blocks.diagrams.loops.cautions import Finding
 from ppdzd_blocks.results.envelope import binned, resampled
@@ -110,7 +109,7 @@ class Motion:
         timed = self._durations > 0  # the steps between so few rows would look like noise
         parts = (means - means[-1])[timed] * self._durations[timed, None]
         totals = np.cumsum(np.vstack([0 * parts[:1], parts]), axis=0)
-        smooth = CubicSpline(np.append(self.t[timed], self.end), totals)(edges)
+        smooth = scipy.interpolate.CubicSpline(np.append(self.t[timed], self.end), totals)(edges)
         return means[-1] + np.diff(smooth, axis=0) / np.diff(edges)[:, None]
 
 
@@ -129,9 +128,11 @@ def _roughness(values: Array, lag: int) -> Array:
 def _tamed(trace: Trace, i: int) -> np.ndarray:
     """Put the level in place of a channel's wild readings, and say in which rows."""
     values = trace.values[:, i]
-    level = median_filter(values, NEARBY, mode="nearest")
+    level = scipy.ndimage.median_filter(values, NEARBY, mode="nearest")
     off = np.maximum(trace.high[:, i] - level, level - trace.low[:, i])
-    least = np.maximum(WILD * median_filter(abs(values - level), NEARBY), FAR * np.ptp(level))
+    least = np.maximum(
+        WILD * scipy.ndimage.median_filter(abs(values - level), NEARBY), FAR * np.ptp(level)
+    )
     sampled = abs(values - level) > least  # or else at a step between two rows
     wild = (sampled | (off > np.maximum(least, FAR * np.quantile(off, LATE)))) & (least > 0)
     for part in trace:

@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 
 from ppdzd_blocks.diagrams.diagnosis import past_dither as past
 from ppdzd_blocks.diagrams.diagnosis.motion import HUGE, SIGNIFICANT, Motion
@@ -32,7 +32,7 @@ class Response:
     """
 
     def __init__(self, probes: list[Part], u: Motion, x: Motion, y: Motion, valid: Array) -> None:
-        run, t, self._x = x.run, x.run.t[:-1], x
+        run, t, self._x, self._steps = x.run, x.run.t[:-1], x, probes[0].clocked
         self.period, self.declared = probes[0].numbers("period")[0], past.declared_lag(probes[0])
         waves = np.concatenate([part.numbers("frequencies") for part in probes])
         self._tick, count = self.period or run.metadata["dt"], MOST_SAMPLES_LATE + 1
@@ -63,7 +63,9 @@ class Response:
             self.x = (x.trace.mean[at] + past.whole(run) * dither).mean(axis=1)
             # A jump or aliasing spoils the fit of a stretch, and its neighbours then stand in.
             fits = *self.fitted(self.long), self.long.total
-            slopes, errors, self.left, self._swing = (median_filter(v, 3, axes=0) for v in fits)
+            slopes, errors, self.left, self._swing = (
+                scipy.ndimage.median_filter(v, 3, axes=0) for v in fits
+            )
             self.slopes, self.errors = slopes[:, : self.n], errors[:, : self.n]
 
     def dither(self, lag: Array | float, rows: np.ndarray) -> Array:
@@ -80,9 +82,9 @@ class Response:
         return (self.dither(lag, rows) + np.dstack(x))[..., : past.MOST_INPUTS]
 
     def fitted(self, fit: Fit) -> tuple[Array, Array, Array]:
-        """`Fit.solve` on each input's dither, then on its square, then on its set point."""
+        """`Fit.solve` on each input's dither, then on its square, then on any steps of x."""
         dither = self.dither(self.declared, fit.rows)
-        x = self.applied(self.declared, fit) - dither
+        x = (self.applied(self.declared, fit) - dither) * self._steps  # a ripple would mislead
         slopes, errors, left = fit.solve(np.dstack([dither, dither**2, x]))
         return slopes, np.where(np.tile(fit.excited(dither), 3)[..., None], errors, np.inf), left
 
@@ -100,7 +102,8 @@ class Response:
     @cached_property
     def shifts(self) -> Array:
         """Between each two long stretches, how much each measurement changed, x aside."""
-        slopes, errors, left = self.slopes, self.errors.clip(max=HUGE), self.left
+        fits = self.slopes, self.errors.clip(max=HUGE), self.left  # a jump can spoil two stretches
+        slopes, errors, left = (scipy.ndimage.median_filter(v, 5, axes=0) for v in fits)
         count = self.long.rows.shape[1]
         moves, change = np.diff(self.x, axis=0)[..., None], np.diff(self.y, axis=0)
         effects, bends = moves * (slopes[1:] + slopes[:-1]) / 2, moves * np.diff(slopes, axis=0)

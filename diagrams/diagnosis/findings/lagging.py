@@ -1,13 +1,14 @@
 """The optimum moves faster than the loop follows."""
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from ppdzd_blocks.diagrams.diagnosis.evidence import SIGNIFICANT, Evidence, Found
 
 BEHIND = 0.5  # of x's own motion: a first-order loop is then 27 degrees late, and misses by 45%
 FEWEST = 8  # stretches, after the first quarter of the run
-FITS = 0.6  # the correlation of the cost with its squared slope, which gives the curvature
+OPENING = 2  # stretches in which a loop that tunes itself has yet to size its probe
+MISFIT = 0.8  # of the cost's variation: squared slopes that leave less give the curvature
 
 
 def lagging(seen: Evidence) -> Found:
@@ -29,15 +30,20 @@ def lagging(seen: Evidence) -> Found:
     near = g[late].max(axis=0) > -2 * margin
     for s in np.flatnonzero(free.any(axis=1)):
         slope, normal = sign * slopes[s, free[s], :k].sum(axis=1), normals[s, free[s]]
-        left[s] = nnls(normal[:, near], -slope)[1] if near.any() else np.linalg.norm(slope)
+        left[s] = (
+            scipy.optimize.nnls(normal[:, near], -slope)[1] if near.any() else np.linalg.norm(slope)
+        )
         size = np.linalg.norm(normal, axis=0)
         clear = (g[s] > margin) & (size > SIGNIFICANT * errors[s, :, k:].max(axis=0))
         past[s] = (g[s, clear] / size[clear]).max(initial=0)
     left = np.maximum(left**2 - 2 * (errors[..., :k] ** 2 * free[..., None]).sum(axis=(1, 2)), 0)
-    squares, cost = (slopes[..., :k].sum(axis=2) ** 2).sum(axis=1), sign * y[:, :k].sum(axis=1)
-    lag = np.sqrt(2 * np.mean(past[late] ** 2))
-    if squares.std() and cost.std() and np.corrcoef(squares, cost)[0, 1] > FITS:
-        along = 2 * np.polyfit(squares / squares.max(), cost, 1)[0] / squares.max()
+    squares, cost = slopes[..., :k].sum(axis=2) ** 2, sign * y[:, :k].sum(axis=1)
+    lag, size = np.sqrt(2 * np.mean(past[late] ** 2)), squares.max() or 1
+    start = OPENING * seen.tunes_itself
+    terms, cost = (v[start:] - v[start:].mean(axis=0) for v in (squares / size, cost))
+    softness, misfit = scipy.optimize.nnls(terms, cost)
+    if misfit < MISFIT * np.linalg.norm(cost) and squares[late].any():
+        along = 2 * np.average(softness, weights=squares[late].mean(axis=0)) / size
         lag = np.hypot(lag, along * np.sqrt(np.median(left[late])))
     i, motion = int(x[late].std(axis=0).argmax()), np.sqrt(x[late].var(axis=0).sum())
     if lag <= max(BEHIND * motion, 2 * (seen.tolerance / seen.unit)[i]):

@@ -40,6 +40,8 @@ def no_response(seen: Evidence) -> Found:
         led |= x.jitter < HELD * x.roughest
     probed = (largest > 0) & np.isfinite(response.errors).any(axis=(0, 2)) & (seen.costs > 0)
     silent = (scores.max(axis=1) < HEARD) & ~led & probed
+    if (seen.drifting & (scores.max(axis=1) > HEARD)).any() and not seen.drivers:
+        return None  # too early: a slope may yet appear as the other inputs move
     if silent[probed].all() and not seen.noisy:
         return None  # products of the dithers explain the readings: x began at the optimum
     if silent.any() and scores.max() < LOUD and (noise >= PRECISE * np.abs(y.final)).all():

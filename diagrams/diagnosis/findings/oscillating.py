@@ -1,7 +1,7 @@
 """x swings regularly, more slowly than the probe, and the swing does not die away."""
 
 import numpy as np
-from scipy.signal import find_peaks
+import scipy
 
 from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, seconds, worst_first
 from ppdzd_blocks.diagrams.diagnosis.motion import Motion, detrended
@@ -45,7 +45,9 @@ def _swing(signal: Motion, i: int, frame: float = 0.0) -> tuple[float, float, fl
     products = np.correlate(values, values, "full")[count - 1 :]
     energy = np.sqrt(np.cumsum(values**2)[::-1] * np.cumsum(values[::-1] ** 2)[::-1])
     likeness = np.divide(products, energy, out=np.zeros(count), where=energy > 0)
-    peaks = find_peaks(likeness[: int((1 - OVERLAP) * count)], height=ALIKE, prominence=OPPOSITE)[0]
+    peaks = scipy.signal.find_peaks(
+        likeness[: int((1 - OVERLAP) * count)], height=ALIKE, prominence=OPPOSITE
+    )[0]
     if not (lag := next((int(k) for k in peaks if likeness[:k].min() < -OPPOSITE), 0)):
         return 0.0, 0.0, 0.0
     length = lag * max(1, count // (3 * lag))
