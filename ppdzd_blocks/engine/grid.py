@@ -96,6 +96,7 @@ class Grid:
         self._counters = np.array(counters, dtype=float).reshape(-1, 5).T.copy()
         ratio = as_counter(snap(self.dt), Fraction(0), 0) if self.dt < math.inf else [1, 0, 1]
         self._lengths = np.array([T, self.dt, ratio[0], ratio[2]], dtype=float)
+        self._batch: _Batch
         self.resume(0, 0.0, None)
 
     def most_steps(self, span: float) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -159,11 +159,10 @@ class Solver(Machine):
         recorder.marks[loop.END], times = end, np.array([0.0, 0.0, stop])
         while True:
             self._passed, cursor[loop.NEXT] = self._passed + cursor[loop.NEXT], 0
-            outcome = adaptive.advance(
-                *self._arguments(self._jumps.times(self._passed, math.inf), most),
-                *(c, self._v, self._methods, self._jacobian, self._lu),
-                *(self._wires, self._memories, events, times),
-            )
+            shared = self._arguments(self._jumps.times(self._passed, math.inf), most)
+            own = (c, self._v, self._methods, self._jacobian, self._lu, self._wires, self._memories)
+            arguments: tuple[Any, ...] = (*shared, *own, events, times)
+            outcome = adaptive.advance(*arguments)
             if outcome == adaptive.STALLED:
                 worst = np.abs(self._v[st.ERROR]) / (np.ptp(self._v[:2], axis=0) + 1e-300)
                 raise state_error(self._layout, self._owner(int(np.argmax(worst))))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import bdsim
 import numpy as np
@@ -13,7 +13,7 @@ from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.recipe import Recorded, recipe_of, same
 from ppdzd_blocks.model.subsystem import Subsystem
 from ppdzd_blocks.run.context import Context
-from ppdzd_blocks.run.hidden import opens_something
+from ppdzd_blocks.run.structure import opens_something
 from ppdzd_blocks.support.errors import DiagramError
 
 Edits = dict[str, dict[str, Any]]  # new arguments, by path
@@ -25,7 +25,7 @@ def completed(context: Context, path: str, arguments: Mapping[str, Any]) -> Edit
     An actuator and the source of its set point must have the same set. The source starts again from
     the nearest point to where it is now.
     """
-    edits, hard_set = {path: dict(arguments)}, arguments.get("hard_set")
+    edits, hard_set = {path: dict(arguments)}, cast(Any, arguments.get("hard_set"))
     tasks, subsystems, home = context.tasks, context.diagram._subsystems, path.rpartition(".")[0]
     if not hasattr(hard_set, "nearest"):
         return edits
@@ -154,7 +154,7 @@ def decoded(value: Any) -> Any:
     return kind(*decoded(value["args"]), **{k: decoded(v) for k, v in value["kwargs"].items()})
 
 
-def _data_classes(base: type) -> Iterator[type]:
+def _data_classes(base: Any) -> Iterator[type]:
     """The library's classes that keep a recipe, and are neither blocks nor diagrams."""
     for kind in base.__subclasses__():
         ours = kind.__module__.startswith("ppdzd_blocks.")

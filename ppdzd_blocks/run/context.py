@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,41 +25,14 @@ from ppdzd_blocks.engine.solver import RTOL, Solver, Tolerance, longest_controll
 from ppdzd_blocks.hosting.interpreter import Interpreter
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.results.result import Result
-from ppdzd_blocks.run.hidden import Attributes, opens_something
+from ppdzd_blocks.run.settings import AUTO, CONTROLLED, Settings
+from ppdzd_blocks.run.structure import Attributes, opens_something
 from ppdzd_blocks.stock.stop import Stop
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 from ppdzd_blocks.support.version import __version__
 
 Arrays = Mapping[str, Array]  # states and memories, under "block/array"
-AUTO, CONTROLLED = "auto", "controlled"  # methods: the choice, and steps with error control
-
-
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """How a diagram is run, as plain data.
-
-    Attributes:
-        horizon: The length of run that the default step is chosen for, where no block can tell.
-        strict: Whether fixed steps that miss 0.1% get a warning, and not only those far off.
-        points: The most rows to record: None for one a step, 0 for no record.
-        ahead: If the caller feeds the diagram's inputs, the outputs that it must see first.
-        widths: Those that the first evaluation has shown, as (block, port, width).
-    """
-
-    T: float | None = None
-    horizon: float = math.inf
-    dt: float | None = None
-    method: str = "euler"
-    rtol: float | None = None
-    atol: float | None = None
-    strict: bool = False
-    engine: str = "compiled"
-    seed: int = 0
-    record: list[str] | None = None
-    points: int | None = 0
-    ahead: list[str] | None = None
-    widths: list[tuple[str, str, int]] = field(default_factory=list)
 
 
 class Context:
@@ -214,7 +187,7 @@ class Context:
 
     def snapshot(self) -> dict[str, Array]:
         """A copy of every state and memory, as they were before this instant was evaluated."""
-        buffer, arrays = self.machine.unevaluated(), {}
+        buffer, arrays = self.machine.unevaluated(), dict[str, Array]()
         for name, task in self._each():
             spans = {each: self.layout.span(task, each) for each in _kept(task)}
             own = {each: buffer[span.start : span.stop] for each, span in spans.items()}

@@ -63,7 +63,8 @@ def loss_flags(schedule: Schedule) -> list[tuple[str, str]]:
     return [
         (name, "lost")
         for name, task in schedule.tasks.items()
-        if task.form.role == "probe" and "lost" in task.states and getattr(task.form, "delay", 0)
+        if task.form.role == "probe" and "lost" in task.states
+        if getattr(task.form, "delay", None)
     ]
 
 

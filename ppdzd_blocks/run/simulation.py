@@ -19,24 +19,20 @@ from ppdzd_blocks.engine import delays
 from ppdzd_blocks.engine.grid import longest_step
 from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.engine.jit.loop import SAME_TIME
-from ppdzd_blocks.engine.methods import STAGES
 from ppdzd_blocks.engine.recorder import require_room
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.run import changes, saved
-from ppdzd_blocks.run.context import AUTO, CONTROLLED, Context, Settings
+from ppdzd_blocks.run.context import Context
 from ppdzd_blocks.run.pacing import PACE, STOP, Bursts, WallClock, progress_bar
+from ppdzd_blocks.run.settings import CONTROLLED, Settings, checked, require_diagram
 from ppdzd_blocks.stock.foreign import WrongWidth
-from ppdzd_blocks.support.checks import Array, count, positive_number
-from ppdzd_blocks.support.errors import DiagramError, Interrupted, SimulationError, choices
+from ppdzd_blocks.support.checks import Array, positive_number
+from ppdzd_blocks.support.errors import DiagramError, Interrupted, SimulationError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-ENGINES = ("compiled", "bdsim")
-RTOLS = (1e-13, 1e-2)  # from rounding, to where an estimate of the error means nothing
-FIRST_HORIZON = 10.0  # seconds that a run is taken to last, until an advance says otherwise
 
 
 class Simulation:
@@ -68,7 +64,7 @@ class Simulation:
         rtol: float | None = None,
         atol: float | None = None,
     ) -> None:
-        settings = _checked(diagram, T, (dt, method, rtol, atol), "compiled", record, points, seed)
+        settings = checked(diagram, T, (dt, method, rtol, atol), "compiled", record, points, seed)
         self._start(_reviewed(Context(copy.copy(diagram), settings)))
 
     @classmethod
@@ -97,7 +93,7 @@ class Simulation:
         """The value of any signal now, recorded or not, with shape (width,)."""
         self._context.places(signal)
         if not self._context.machine.evaluated:
-            _require_pace(self._context, self._clock and self._clock.pace)
+            _require_pace(self._context, self._pace)
             with self._running():
                 self._evaluate()
         return self._context.layout.buffer[self._context.places(signal)]
@@ -191,7 +187,7 @@ class Simulation:
             DiagramError: The run was saved from another diagram.
             ValueError: The file is not a saved run, is damaged, or is from a later release.
         """
-        _require_diagram(diagram)
+        require_diagram(diagram)
         context, notes, last = saved.read(path, copy.copy(diagram))
         simulation = cls._of(context)
         simulation._changes, simulation._overruns = notes["changes"], notes["overruns"]
@@ -216,6 +212,10 @@ class Simulation:
 
     def __reduce__(self) -> Any:
         raise TypeError("a Simulation cannot be copied or pickled: use its save() and load()")
+
+    @property
+    def _pace(self) -> float | None:
+        return None if self._clock is None else self._clock.pace
 
     def _require_open(self) -> None:
         if self._busy:
@@ -267,7 +267,7 @@ class Simulation:
     def _running(self) -> Iterator[None]:
         """Around whatever calls the blocks: a failure closes the run, and Ctrl-C keeps it."""
         self._require_open()
-        self._busy, token = True, PACE.set(self._clock and self._clock.pace)
+        self._busy, token = True, PACE.set(self._pace)
         try:
             if not self._warm:  # the first run compiles the loop here
                 sheltered(self._context.warm_up)
@@ -438,7 +438,7 @@ def simulate(
         Interrupted: Ctrl-C. It is a `KeyboardInterrupt`, and its `partial` is the run so far.
     """
     T = positive_number("T", T)
-    settings = _checked(diagram, T, (dt, method, rtol, atol), engine, record, points, seed)
+    settings = checked(diagram, T, (dt, method, rtol, atol), engine, record, points, seed)
     with Simulation._of(_reviewed(Context(diagram, settings))) as run:
         _require_pace(run._context, None)
         run._advance(T, None, None, progress)
@@ -459,38 +459,3 @@ def _require_pace(context: Context, pace: float | None) -> None:
             f"{name} is real equipment, which runs only in real time: "
             "use Simulation(diagram).advance(seconds, realtime=1)"
         )
-
-
-def _require_diagram(diagram: Any) -> None:
-    if not isinstance(diagram, Diagram) or not diagram.blocklist:
-        raise DiagramError(f"cannot run {diagram!r}: give a ppdzd_blocks.Diagram with blocks in it")
-
-
-def _checked(
-    diagram: Any, T: Any, steps: tuple[Any, ...], engine: Any, record: Any, points: Any, seed: Any
-) -> Settings:
-    _require_diagram(diagram)
-    dt, method, rtol, atol = steps
-    for name, value, known in (("method", method, (*STAGES, AUTO)), ("engine", engine, ENGINES)):
-        if value not in known:
-            raise DiagramError(f"there is no {name} {value!r}: {choices(value, known)}")
-    if (rtol is not None or atol is not None) and (dt is not None or method != AUTO):
-        raise DiagramError(
-            "rtol and atol choose the steps and the method: leave out either them, or dt and method"
-        )
-    if rtol is not None and not RTOLS[0] <= positive_number("rtol", rtol) <= RTOLS[1]:
-        raise DiagramError(f"rtol is {rtol:g}: give a value from {RTOLS[0]:g} to {RTOLS[1]:g}")
-    T = None if T is None else positive_number("T", T)
-    return Settings(
-        T=T,
-        horizon=T or FIRST_HORIZON,
-        dt=None if dt is None else positive_number("dt", dt),
-        method=method,
-        rtol=None if rtol is None else float(rtol),
-        atol=None if atol is None else positive_number("atol", atol, zero=True),
-        strict=dt is None and method != AUTO,
-        engine=engine,
-        seed=count("seed", seed),
-        record=record if record is None else [record] if isinstance(record, str) else list(record),
-        points=None if isinstance(points, str) and points == "all" else count("points", points, 2),
-    )
