@@ -87,14 +87,13 @@ def imported(root: Any) -> str | None:
     """
 
     def name(value: Any) -> str:
-        if not (
-            is_jitted(value) or isinstance(value, types.FunctionType | type | types.ModuleType)
-        ):
+        jitted = is_jitted(value)
+        if not (jitted or isinstance(value, types.FunctionType | type | types.ModuleType)):
             return ""
-        home = str(getattr(value, "__module__", value.__name__))
+        home = str(getattr(value, "__module__", None) or getattr(value, "__name__", ""))
         own = getattr(value, "__qualname__", "")  # a lambda or a local function is sent whole
         importable = home != "__main__" and "<" not in own and home in sys.modules
-        return f"{home}.{own}" if is_jitted(value) or (importable and not _library(home)) else ""
+        return f"{home}.{own}" if jitted or (importable and not _library(home)) else ""
 
     met: dict[int, tuple[int, Any]] = {}
     try:
