@@ -109,7 +109,7 @@ def sketch(view: nx.MultiDiGraph, *, every_copy: bool = False) -> Sketch:
             tuple(node["outputs"]),
             pile.frame,
             local(node["path"], node["scope"]) if node["named"] else "",
-            is_plant=node["role"] == "plant",
+            is_plant=_is_plant(graph, pile.names[0]),
             like=None if pile.like is None else index[pile.like],
             nodes=_stands_for(graph, pile, looks[pile.names[0]]),
             is_closed=node["contents"] is not None,
@@ -122,6 +122,15 @@ def sketch(view: nx.MultiDiGraph, *, every_copy: bool = False) -> Sketch:
     _mark_inputs(result)
     _add_loose_ends(result, view)
     return result
+
+
+def _is_plant(graph: nx.MultiDiGraph, name: str) -> bool:
+    """A subsystem that an actuator drives is a plant, whatever it is made of."""
+    node = graph.nodes[name]
+    is_driven = any(
+        graph.nodes[source]["role"] == "actuator" for source in graph.predecessors(name)
+    )
+    return node["role"] == "plant" or (is_driven and node["kind"] == "Subsystem")
 
 
 def _stands_for(graph: nx.MultiDiGraph, pile: Pile, look: Look) -> tuple[str, ...]:

@@ -1,8 +1,10 @@
 """Subsystems and groups: closed, opened, stacked, or drawn on their own."""
 
 import itertools
+import random
 import re
 import runpy
+from collections import Counter
 from pathlib import Path
 
 import bdsim.blocks as stock
@@ -10,8 +12,14 @@ import pytest
 
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Box, LowPass, Plant, Select, SineProbe, Stack
+from ppdzd_blocks.compiler.graph import with_ports
+from ppdzd_blocks.compiler.netlist import Netlist
 from ppdzd_blocks.diagrams import Gains, centralized
-from ppdzd_blocks.drawing import output
+from ppdzd_blocks.drawing import markup, output
+from ppdzd_blocks.drawing.folding import fold
+from ppdzd_blocks.drawing.listing import listing
+from ppdzd_blocks.drawing.nesting import Nesting
+from ppdzd_blocks.drawing.sketch import sketch
 
 faults = runpy.run_path(str(Path(__file__).with_name("drawn_geometry.py")))["faults"]
 
@@ -172,3 +180,64 @@ def test_a_wrong_name_is_refused_with_the_nearest(tmp_path, options, message):
     with pytest.raises(pz.DiagramError, match=message):
         nested().export(tmp_path / "top.svg", **options)
     assert not list(tmp_path.iterdir())
+
+
+def random_nest(pick, depth=0):
+    """Blocks and subsystems, some in groups, with ports that may be unwired or wired through."""
+    diagram = pz.Diagram()
+    sources = [diagram.add(stock.Step())] * pick.randint(0, 1)
+    for name in "uv"[: pick.randint(1, 2)]:
+        sources.append(diagram.input(name, default=pick.choice([None, 1.0, *sources])))
+    blocks = []
+    for k in range(pick.randint(0, 3)):
+        makers = [
+            lambda: LowPass(1.0),
+            lambda: stock.Sum("+-"),
+            lambda: Select(0),
+            lambda: Stack(2),
+        ]
+        made = random_nest(pick, depth + 1) if pick.random() < 0.6 - 0.3 * depth else None
+        made = pick.choice(makers)() if made is None else made
+        group = pick.choice([None, None, "g", f"b{depth}0"])  # the last is a block's name too
+        blocks.append(diagram.add(made, f"b{depth}{k}", group=group))
+        sources += [blocks[-1][port] for port in range(blocks[-1].nout)]
+    for block in blocks:
+        for port in range(block.nin):
+            if pick.random() < (0.9 if port < 2 else 0.2):
+                diagram.connect(pick.choice(sources), block[port])
+    for name in "yz"[: pick.randint(1, 2)]:
+        diagram.output(name, pick.choice(sources))
+    return diagram
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_folding_never_changes_what_drives_an_input(seed):
+    """Whatever is open, a wire in the view carries the signal that a run gives that input."""
+    pick = random.Random(seed)
+    diagram = random_nest(pick)
+    netlist, nesting = Netlist(diagram), Nesting(with_ports(diagram))
+
+    def origins(pins):
+        """In a run, an input behind `enable` is a block that holds its value."""
+        for pin in filter(None, pins):
+            passed = set()
+            while "._in." in pin.block and "u" in netlist.nodes[pin.block].sources:
+                if pin in passed:  # a ring of ports, which nothing drives
+                    break
+                passed.add(pin)
+                pin = netlist.nodes[pin.block].sources["u"]
+            else:
+                yield pin
+
+    boxes = list(nesting.parent)
+    some = pick.sample(boxes, len(boxes) // 2)
+    parts = pick.sample([*boxes, *nesting.graph], 2)
+    for expand, only in [(False, None), (True, None), (some, None), (some, parts), ([], parts[:1])]:
+        choice = nesting.choose(expand, only)
+        view = fold(nesting, choice)
+        for name, node in view.nodes(data=True):
+            if node["contents"] is None and node["kind"] not in ("Input", "Output", "Gate"):
+                drawn = [view.nodes[s]["pins"][p] for s, _, p in view.in_edges(name, data="output")]
+                wired = netlist.nodes[name].sources.values()
+                assert Counter(origins(drawn)) == Counter(origins(wired)), name
+        assert markup.dot(sketch(view, every_copy=choice.every_copy)) and listing(view)

@@ -59,11 +59,12 @@ def _ways(nesting: Nesting, choice: Choice) -> Iterator[tuple[Sketch, int]]:
     is_small = sum(part.like is None for part in whole.parts) <= _MOST_RETRIED
     if is_small and len((bundled := with_buses(drawn)).nets) < len(drawn.nets):
         yield (drawn := bundled), 1
+    # A textbook loop, which has sums, is known by its one straight forward path.
+    may_break = is_small and not any(part.look.signs for part in drawn.parts)
+    if may_break and not (may_fold and len(drawn.groups) > 1):  # several frames are better folded
+        yield from ((drawn, lines) for lines in range(2, _MOST_LINES + 1))
     if may_fold:
         yield from _ways(nesting, folded)
-    elif is_small and not any(part.look.signs for part in drawn.parts):
-        # A textbook loop, which has sums, is known by its one straight forward path.
-        yield from ((drawn, lines) for lines in range(2, _MOST_LINES + 1))
 
 
 def advice(drawn: Geometry) -> str:

@@ -34,5 +34,5 @@ function menu(label, texts, chosen, choose) {
 function figures(value, digits = 5) {
   const rounded = Number(value.toPrecision(digits));
   const size = Math.abs(rounded);
-  return size && (size < 1e-4 || size >= 1e9) ? rounded.toExponential() : String(rounded);
+  return size && (size < 1e-4 || size >= 10 ** Math.max(digits, 9)) ? rounded.toExponential() : String(rounded);
 }

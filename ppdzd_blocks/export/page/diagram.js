@@ -163,7 +163,7 @@ function describe(things, chosen, choose = describe) {
 function startDiagram() {
   byId("smaller").onclick = () => resize(size / 1.25);
   byId("larger").onclick = () => resize(size * 1.25);
-  byId("model").onkeydown = (event) => {
+  document.onkeydown = (event) => {
     if (event.key === "Escape" && scene.parent !== null) go(data.scenes[scene.parent]);
   };
   byId("hint").textContent = [

@@ -1,15 +1,17 @@
 // The plots. They share one window of time and one cursor.
 // Okabe and Ito's colours, as in the library's other plots.
 const COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#222222", "#882255"];
-const MARGIN = { l: 58, r: 10, t: 4, b: 24 };
+const MARGIN = { l: 64, r: 10, t: 4, b: 24 };
 const MOST_BINS = 10000; // in one plot, over all its channels: more would make zooming slow
 const FEWEST_BINS = 40;
 const BIN_WIDTH = 2; // pixels
 const THIN = 0.005; // of the plot's range: a band this thin lies within the line
+const OFFSET_FROM = 1e4; // times its range: an axis further from zero counts from a base
 const NEAR = 0.5; // of the signal's range: a limit further away would flatten the plot
 const panels = [];
 let span; // the times (start, stop) on show
 let cursor; // a time
+let canPlot; // a promise of the rows' times and of plotly
 
 const own = (values, channel) => values[values.length > 1 ? channel : 0];
 const wholeRun = () => [edges[0], edges.at(-1) > edges[0] ? edges.at(-1) : edges[0] + 1];
@@ -108,6 +110,15 @@ class Panel {
 
   async draw() {
     const [traces, least, greatest] = this.traces();
+    const lines = [...traces, ...this.limits(least, greatest)];
+    // The axis neither magnifies rounding errors, nor has labels too long for the margin.
+    const middle = (least + greatest) / 2;
+    const digits = Math.max(...this.shown.map((i) => this.channels[i].digits));
+    const half = Math.abs(middle) * 10 ** (1 - digits);
+    const height = Math.max(greatest - least, 2 * half);
+    this.base = Math.abs(middle) > OFFSET_FROM * height ? Number(figures(middle, digits)) : 0;
+    lines.push({ x: span, y: [middle - half, middle + half], mode: "lines", opacity: 0 });
+    if (this.base) for (const line of lines) line.y = line.y.map((y) => (y === null ? y : y - this.base));
     const axis = { gridcolor: "#e8ebef", zeroline: false, exponentformat: "power" };
     const layout = {
       margin: MARGIN,
@@ -119,7 +130,7 @@ class Panel {
     };
     const options = { displayModeBar: false, showTips: false, doubleClick: false };
     const isNew = !this.canvas.on;
-    await Plotly.react(this.canvas, [...traces, ...this.limits(least, greatest)], layout, options);
+    await Plotly.react(this.canvas, lines, layout, options);
     if (isNew) {
       this.canvas.on("plotly_doubleclick", () => zoom(wholeRun()));
       this.canvas.on("plotly_relayout", (change) => {
@@ -156,6 +167,7 @@ class Panel {
       const more = element("span", { className: "soft" }, band);
       return element("li", {}, swatch, rank + this.nameOf(i), element("b", {}, value), more);
     }));
+    if (this.base) this.legend.append(element("li", { className: "soft" }, `axis: add ${this.base}`));
   }
 
   close() {
@@ -171,6 +183,7 @@ class Panel {
 async function plot(name, wanted = [], { reveal = true } = {}) {
   const signal = signals.get(name);
   if (!signal) return;
+  await canPlot;
   const channels = await (signal.rows ??= channelsOf(signal));
   const unitOf = (i) => own(signal.units, i) ?? signal.unit;
   const made = [...new Set(count(channels.length).map(unitOf))].map((unit) => {
@@ -228,9 +241,13 @@ function steer(event) {
 }
 
 async function startPlots() {
-  edges = await unpack(data.run.edges, Float64Array);
-  span = wholeRun();
-  moveCursor(span[1]);
+  const loaded = new Promise((done) => document.addEventListener("DOMContentLoaded", done));
+  canPlot = Promise.all([unpack(data.run.edges, Float64Array), loaded]).then(([times]) => {
+    edges = times;
+    span = wholeRun();
+    moveCursor(span[1]);
+  });
+  await canPlot;
   const middle = () => (span[0] + span[1]) / 2;
   byId("zoom-in").onclick = () => magnify(2, middle());
   byId("zoom-out").onclick = () => magnify(0.5, middle());

@@ -2,7 +2,9 @@
 let edges; // row i covers the times from edges[i] to edges[i + 1]
 
 async function unpack(text, Numbers) {
-  const packed = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+  const letters = atob(text);
+  const packed = new Uint8Array(letters.length);
+  for (let i = 0; i < packed.length; i++) packed[i] = letters.charCodeAt(i);
   const stream = new Blob([packed]).stream().pipeThrough(new DecompressionStream("deflate"));
   const planes = new Uint8Array(await new Response(stream).arrayBuffer());
   const size = Numbers.BYTES_PER_ELEMENT;

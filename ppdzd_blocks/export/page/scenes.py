@@ -119,7 +119,7 @@ class Scenes:
             nodes[first]["copies"] = [nodes[name]["block"] for name in others]
         drawn = roomy(self.nesting, self.nesting.choose(False, boxes[0]))
         self.drawings.append(_drawing(drawn))
-        model, closed = self._belongings(boxes[0]), {}
+        model, closed = self._belongings(boxes[0]), dict[str, int]()
         for box in boxes:
             self.things[self._thing((True, box))]["scene"] = len(self.scenes)
             own = dict(zip(model, self._belongings(box), strict=True))

@@ -195,6 +195,14 @@ def test_a_spike_of_one_step_is_in_the_plot(visit, tmp_path):
     assert len(drawn) < 5000 and (min(drawn), max(drawn)) == (0, 7)
 
 
+def test_a_small_change_of_a_large_value_can_be_read(visit, tmp_path):
+    top = pz.Diagram()
+    top.add(stock.Step(1, off=1e9, on=1e9 + 0.25), "count")
+    top.export(tmp_path / "count.html", run=pz.simulate(top, 2, dt=0.1))
+    legend = visit(tmp_path / "count.html").locator(".legend li")
+    expect(legend).to_have_text(["count1000000000.25", re.compile(r"axis: add 1000000000\.12")])
+
+
 def test_a_finding_leads_to_its_signal_and_each_agent_to_its_own(visit, tmp_path):
     plant = Plant(lambda x: (x**2, [x[0] - 2, 2 - x[1], x[2] - 3]), n=3, m=3)
     agents = [Agent(f"a{i}", Box(0, 1), 0.5, [i]) for i in range(3)]
