@@ -125,7 +125,7 @@ def _graph(diagram: Diagram, netlist: Netlist, *, keep_ports: bool) -> nx.MultiD
             name,
             output=graph.nodes[source.block.name]["outputs"][source.port],
             input=graph.nodes[name]["inputs"][target.port],
-            via=via,
+            **{"via": via} if via else {},
             signal=names.get((source.block, source.port)),
             width=widths.of.get(netlist.pin(source.block, source.port) or Pin("", "")),
             feedthrough=name not in direct or inputs_of[name][target.port] in direct[name],

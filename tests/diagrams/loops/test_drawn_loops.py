@@ -148,7 +148,11 @@ def test_self_tuning_is_a_ring_of_a_few_stages():
 @pytest.mark.parametrize("name", ["opened optimizer", "listed optimizer"])
 def test_a_crowded_loop_draws_or_counts_or_lists_every_input(name):
     drawn, graph = picture(name), adaptive().to_networkx()
-    wires = Counter(i for wire in drawn.wires for i, _ in wire.net.sinks)
+    wires = Counter()
+    for net in (wire.net for wire in drawn.wires):  # a bus counts for each signal that a box takes
+        for i, _ in net.sinks:
+            taken = graph.in_edges([drawn.bodies[i].part.name], data="output")
+            wires[i] += sum((u, port) in net.carries for u, _, port in taken) if net.is_bus else 1
     boxes = [(i, b.part) for i, b in enumerate(drawn.bodies) if b.part.look.shape == "box"]
     assert len(boxes) > 12 and wires.total() < graph.number_of_edges() / 2
     for i, part in boxes:
