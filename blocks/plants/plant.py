@@ -116,7 +116,7 @@ class Plant(Block):
         m: The number of constraints.
         disturbance: The width of w.
         in_place: Call `f = fn(x, g)` or `fn(x, w, g)`, which fills every entry of g. A compiled
-            function then need not allocate, which halves the time of a small plant.
+            function then need not allocate, which halves the call of a small plant.
     """
 
     role = "plant"

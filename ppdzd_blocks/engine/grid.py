@@ -65,6 +65,15 @@ def jumps(schedule: Schedule) -> tuple[list[tuple[Fraction, Fraction]], set[floa
     return sorted({(period, offset % period) for period, offset in periodic}), single
 
 
+def _distinct(periodic: list[tuple[Fraction, Fraction]]) -> list[tuple[Fraction, Fraction]]:
+    """Sorted jumps, without those that always fall on the most frequent one, as octaves do."""
+    return periodic[:1] + [
+        (period, offset)
+        for period, offset in periodic[1:]
+        if period % periodic[0][0] or (offset - periodic[0][1]) % periodic[0][0]
+    ]
+
+
 class _Place(NamedTuple):
     counters: Array
     position: Array
@@ -92,7 +101,7 @@ class Grid:
         single = {time for time in single if time < 2 * T}
         self._single = np.array([*sorted({*single, T}), math.inf], dtype=float)
         self._once, self._periods = len(single), np.array([float(p) for p, _ in periodic])
-        counters = [[*as_counter(p, o, 0), float(o)] for p, o in periodic]
+        counters = [[*as_counter(p, o, 0), float(o)] for p, o in _distinct(periodic)]
         self._counters = np.array(counters, dtype=float).reshape(-1, 5).T.copy()
         ratio = as_counter(snap(self.dt), Fraction(0), 0) if self.dt < math.inf else [1, 0, 1]
         self._lengths = np.array([T, self.dt, ratio[0], ratio[2]], dtype=float)
