@@ -4,7 +4,7 @@ Every number is written with enough digits to come back bit for bit. States are 
 state name, so a release that changes a state must raise VERSION and convert the old files here.
 
 A controller from `Controller.of` has "diagram", "blocks", "period", "seed" and "inputs" in place
-of "hard_set", "m", "options" and "gains".
+of "hard_set", "m", "options" and "gains". Format 1 has no "history", "standby" or "sent".
 """
 
 from __future__ import annotations

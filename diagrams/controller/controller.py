@@ -72,9 +72,9 @@ class Controller(Stepping):
         limits: tuple[ArrayLike, ArrayLike] | None = None,
         fallback: ArrayLike | None = None,
     ) -> None:
-        given = {"x0": x0, "amplitude": amplitude, "period": period, "scale": scale}
+        given: dict[str, Any] = {"x0": x0, "amplitude": amplitude, "period": period}
         given |= {"max_move": max_move, "resolution": resolution, "delay": delay, "settle": settle}
-        given |= {"maximize": maximize, "limits": limits}
+        given |= {"maximize": maximize, "limits": limits, "scale": scale}
         loop, options = standard.open_loop(hard_set, m, gains, given)
         self._start(loop, options["period"], 0, standard.TOLD)
         self._adopt(hard_set, gains, options)

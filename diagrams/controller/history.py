@@ -81,7 +81,7 @@ class History:
             if np.isnan(traces[name].values).all():
                 del traces[name]
             else:
-                usual = (
+                usual: Any = (
                     traces["x_hat"] if name == "applied" else [np.nanmean(traces[name].values)] * 4
                 )
                 pairs = zip(traces[name], usual, strict=True)

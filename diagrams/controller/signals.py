@@ -45,7 +45,7 @@ class Signals:
         limits = (task for task in context.tasks.values() if task.form.role == "limits")
         self._limits = next((task for task in limits if task.node.sources["y"] == g), None)
         measured = "y" if self._limits else "g"
-        pins = {name: netlist.outputs[name] for name in ("x_hat", "x") if name in ports.outputs}
+        pins: dict[str, Any] = {s: netlist.outputs[s] for s in ("x_hat", "x") if s in ports.outputs}
         for name, choices in INSIDE.items():
             pins[name] = next(filter(None, map(self._pin, choices)), None)
         found = {name: context.layout.columns(pin) for name, pin in pins.items() if pin}

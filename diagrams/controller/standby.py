@@ -52,7 +52,7 @@ class Standby:
     def move(self, x: Array) -> bool:
         """Take a step to the fallback, or back to the loop's x. True on getting back."""
         here = x if self.position is None else self.position
-        goal = here if self.held else self.fallback if self.alarmed else x
+        goal: Any = here if self.held else self.fallback if self.alarmed else x
         steps = np.max(np.abs(goal - here) / self.max_move)
         back = steps <= 1 and not (self.held or self.alarmed)
         self.position = None if back else here + (goal - here) / steps if steps > 1 else goal.copy()

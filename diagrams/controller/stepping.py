@@ -49,7 +49,8 @@ class Stepping:
         self._options: dict[str, Any] = {}  # empty for a controller from `of`
         self._changes: list[dict[str, Any]] = []
         self._fresh: dict[str, Array] = {}
-        self._misses, self._patience, self._spoiled = np.zeros(1), np.inf, []
+        self._misses, self._patience = np.zeros(1), np.inf
+        self._spoiled: list[Array] = []
         self._asked, self._measurements, self._skipped = False, 0, 0
         self._sent: Array | None = None  # the last input asked for, if the loop will not hear of it
 

@@ -49,7 +49,7 @@ def source(x: Motion, u: Motion, probes: list[Part]) -> tuple[list[Dither], np.n
     known = [lambda t, lag: sent[place(run.t, t - lag[0]), SOME]]
     if not whole(run):
         return known, (t >= 0) & (not declared.any()), False
-    ends = np.diff(sent, axis=0).any(axis=1)[place(run.t, t - declared[0])]  # of an input's hold
+    ends = np.diff(sent, axis=0)[place(run.t, t - declared[0])].any(axis=1)  # of an input's hold
     return known, ends & (np.diff(run.t) < 2 * run.metadata["dt"]), True
 
 

@@ -96,7 +96,7 @@ class Response:
         d = now - now.mean(axis=1, keepdims=True)
         i, j = np.triu_indices(min(d.shape[2], PAIRED), 1)
         inputs = [*map(self.applied, self.lags), now, np.dstack([d, d**2, d[..., i] * d[..., j]])]
-        useful = self.short.varies & self.short.excited(now).any(axis=1)[:, None]
+        useful = self.short.varies & self.short.excited(now).any(axis=1, keepdims=True)
         return np.where(useful, [*map(self.short.explained, inputs)], np.nan)
 
     @cached_property

@@ -69,7 +69,7 @@ def diagnose(run: Result) -> Diagnosis:
     """
     if not isinstance(run, Result):
         raise TypeError(f"run is {type(run).__name__}: give the result of simulate(loop, T)")
-    known = [Finding(*f[:-1], tuple(f[-1])) for f in run.metadata.get("findings", [])]
+    known = [Finding(*[*f[:-1], tuple(f[-1])]) for f in run.metadata.get("findings", [])]
     if not run.metadata.get("complete", True):
         problem = f"The run stopped at {end_of(run) if run.t.size else 0:.4g} s."
         known.append(Finding("incomplete", problem, "The error that ended it says why."))

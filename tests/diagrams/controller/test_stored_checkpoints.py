@@ -45,3 +45,14 @@ def test_it_asks_for_the_same_inputs(name):
         np.testing.assert_allclose(controller.ask(), u, rtol=1e-12, atol=1e-14)
         controller.tell(f, g)
     np.testing.assert_allclose(controller.multipliers, after["multipliers"], rtol=1e-10)
+
+
+def test_a_checkpoint_of_format_2_keeps_its_history_and_its_fallback():
+    """It was saved 100 measurements after g had frozen, with the optimum at (1, 0.5)."""
+    controller = Controller.load(FOLDER.with_name("controller_v2_frozen.json"))
+    assert controller.health.kinds[0] == "frozen_sensor" and controller.history().steps == 160
+    assert np.array_equal(controller.ask(), [0.1, 0.1])
+    for _ in range(500):
+        u = controller.ask()
+        controller.tell((u[0] - 2) ** 2 + (u[1] - 1) ** 2, [u.sum() - 1.5])
+    np.testing.assert_allclose(controller.x, [1, 0.5], atol=1e-3)
