@@ -1,7 +1,6 @@
 """What a run shows of its loop: the signals that play each role, and what they say together."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -59,7 +58,7 @@ class Evidence:
         self.lam = self.role([path.dual.signal for path in self.paths if path.dual], "lambda")
         xi = self.role([path.filter.signal if path.filter else "" for path in self.paths], "xi")
         self.xi, flags = xi if xi and xi.final.size == n else None, self.port("valid")
-        self.valid: Any = flags.trace.low.all(axis=1) if flags else np.ones(x.t.size, dtype=bool)
+        self.valid = flags.trace.low.all(axis=1) if flags else np.ones(x.t.size, dtype=bool)
 
         given = np.concatenate([[], *(probe.numbers("amplitude") for probe in self.probes)])
         self.dither = 0 * x.trace.low + (given if given.size == n else given.max(initial=0))

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
@@ -31,7 +32,7 @@ class Response:
         slopes, errors: (stretch, input, measurement). What cannot be told has an infinite error.
     """
 
-    def __init__(self, probes: list[Part], u: Motion, x: Motion, y: Motion, valid: Array) -> None:
+    def __init__(self, probes: list[Part], u: Motion, x: Motion, y: Motion, valid: Any) -> None:
         run, t, self._x, self._steps = x.run, x.run.t[:-1], x, probes[0].clocked
         self.period, self.declared = probes[0].numbers("period")[0], past.declared_lag(probes[0])
         waves = np.concatenate([part.numbers("frequencies") for part in probes])

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, seconds
 from ppdzd_blocks.diagrams.diagnosis.findings.actuator import actuator
@@ -69,7 +69,8 @@ def diagnose(run: Result) -> Diagnosis:
     """
     if not isinstance(run, Result):
         raise TypeError(f"run is {type(run).__name__}: give the result of simulate(loop, T)")
-    known = [Finding(*[*f[:-1], tuple(f[-1])]) for f in run.metadata.get("findings", [])]
+    known = [Finding(*f) for f in run.metadata.get("findings", [])]
+    known = [replace(f, channels=tuple(f.channels)) for f in known]  # a file holds lists
     if not run.metadata.get("complete", True):
         problem = f"The run stopped at {end_of(run) if run.t.size else 0:.4g} s."
         known.append(Finding("incomplete", problem, "The error that ended it says why."))

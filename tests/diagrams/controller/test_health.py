@@ -23,7 +23,7 @@ def build(kind, hard_set=None, **options):
 
 
 KINDS = pytest.mark.parametrize("kind", ["self-tuning", "optimizer", "fixed"])
-ENOUGH = {"self-tuning": 600, "optimizer": 600, "fixed": 4000}
+ENOUGH = {"self-tuning": 600, "optimizer": 1500, "fixed": 4000}
 
 
 class Rig:
