@@ -46,7 +46,7 @@ class Layout(Recorded):
         n, m, context: The numbers of inputs, measurements and contexts.
         channels, variables, terms: m + 1, n + context, and the length of one model.
         pairs: The variables of each entry of the Hessian above its diagonal, end to end.
-        dense, entries: Whether a covariance is a full matrix or 2 by 2 blocks, and its length.
+        dense, entries: Whether a covariance is a full matrix or three rows, and its length.
         cells: The number of local models.
     """
 
@@ -61,7 +61,7 @@ class Layout(Recorded):
         dense = self.dense = k * (diagonal + len(pairs)) ** 2 <= th.DENSE_BUDGET
         self.pairs = (pairs if dense else pairs[:0]).ravel().astype(float)
         self.terms = diagonal + self.pairs.size // 2
-        self.entries = self.terms**2 if dense else 2 * self.terms
+        self.entries = self.terms**2 if dense else 3 * self.terms
         most = min(th.MOST_CELLS, th.CELL_BUDGET // (k * self.entries))
         self.cells = max(1, most) if context else 1
 

@@ -44,7 +44,12 @@ def test_the_small_covariance_is_the_blocks_of_the_full_one():
     partner = [1, 0, 5, 6, 7, 2, 3, 4]
     full = np.diag(rng.uniform(1, 2, p))
     full[range(p), partner] = 0.3
-    small, d, phi = np.r_[np.diag(full), np.full(p, 0.3)], rng.normal(size=3), np.zeros(p)
+    full[0, 2:] = full[2:, 0] = 0.1
+    small, d, phi = (
+        np.r_[np.diag(full), np.full(p, 0.3), 0, 0, full[0, 2:]],
+        rng.normal(size=3),
+        np.zeros(p),
+    )
     regressors(d, pairs, phi)
     spread, flat = np.zeros(p), full.ravel().copy()
     covariance.multiply(small, phi, spread)
@@ -52,7 +57,7 @@ def test_the_small_covariance_is_the_blocks_of_the_full_one():
     for P in (small, flat):
         covariance.transport(P, d, phi, pairs)
     full = flat.reshape(p, p)
-    assert np.allclose(small, np.r_[np.diag(full), full[range(p), partner]])
+    assert np.allclose(small, np.r_[np.diag(full), full[range(p), partner], 0, 0, full[0, 2:]])
 
 
 @pytest.mark.parametrize("seed", range(6))

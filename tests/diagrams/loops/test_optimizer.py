@@ -37,6 +37,15 @@ def test_it_finds_a_known_optimum_and_its_multiplier():
     assert run["f"][-1] == pytest.approx(0.06, abs=1e-4)
 
 
+def test_the_plant_may_be_a_diagram():
+    plant = pz.Diagram()
+    inner = plant.input("x") >> plant.add(Plant(bowl, 2, 1))
+    plant.output("f", inner.f)
+    plant.output("g", inner.g)
+    run = pz.simulate(adaptive(plant, Box(0, 1), x0=[0.2, 0.2]), T=40)
+    assert np.allclose(run["x"][-1], BEST, atol=1e-6)
+
+
 def test_a_controller_takes_the_same_steps_as_a_simulation():
     loop = adaptive(Plant(bowl, 2, 1), Box(0, 1), x0=[0.2, 0.2], seed=0)
     run = pz.simulate(loop, T=30, points="all")

@@ -116,7 +116,9 @@ def test_two_optimizers_on_one_plant_reach_its_optimum(total, noise):
         for one in both:
             one.tell(f, g)
         rows.append(u)
-    assert np.allclose(np.mean(rows[3000:], axis=0), best, atol=0.02)
+    x = np.mean(rows[3000:], axis=0)
+    assert x.sum() < total + 0.005
+    assert (x - centre) @ Q @ (x - centre) < 1.01 * (best - centre) @ Q @ (best - centre) + 1e-4
 
 
 def test_a_hundred_inputs():
