@@ -51,7 +51,7 @@ class Fence(AdaptiveBlock):
 
     After a failure the loop goes back to the last input that read well. If that still does, the
     other is to blame. Once failures agree in direction a fence goes up, through the farthest good
-    input. It stands for longer each time, until a reading beyond it shows that the way is clear.
+    input. It stands for longer each time, and then gives way by half the distance to the failure.
 
     Ports:
         y, point, fresh: A measurement, from the readings.
@@ -82,14 +82,17 @@ class Fence(AdaptiveBlock):
     @staticmethod
     @kernel
     def evaluate(
-        scale: Array, evidence: Array, life: Array, good: Array, farthest: Array, missing: Array,
-        dropout: Array, missed: Array, outage: Array,
+        scale: Array, evidence: Array, life: Array, good: Array, farthest: Array, failed: Array,
+        missing: Array, dropout: Array, missed: Array, outage: Array,
         fence: Array, absent: Array, rest: Array, haven: Array, lost: Array,
     ) -> None:  # fmt: skip
         n, length = evidence.size, math.sqrt(dot(evidence, evidence)) + th.TINY
         for i in range(n):
             fence[i] = evidence[i] / length
-        fence[n], fence[n + 1] = _along(fence, farthest, scale), life[0] > 0
+        near, far = _along(fence, farthest, scale), _along(fence, failed, scale)
+        halving = length > th.FENCE_HALVING and far - near > 2 * th.FENCE_GAP
+        fence[n] = near - th.FENCE_GAP if life[0] else 0.5 * (near + far)
+        fence[n + 1] = life[0] > 0 or halving
         for c in range(absent.size):
             absent[c] = missing[c] != 0 or dropout[0] > th.UNRELIABLE
         copy(good, haven)

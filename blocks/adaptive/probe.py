@@ -61,7 +61,7 @@ class ProbeSize(AdaptiveBlock):
         "outlook target estimate anchor report variance weights active stride blocked flat fresh"
     )
     writes = "amplitude floor"
-    states = ("needed", "share", "hidden", "notch")
+    states = ("needed", "share", "hidden", "notch", "first_size")
 
     def __init__(
         self, layout: Layout, largest: Array, resolution: Array, safe: bool, **options: Any
@@ -74,7 +74,7 @@ class ProbeSize(AdaptiveBlock):
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
         n = self.layout.n
-        return {**zeros(needed=n, hidden=n, notch=n), "share": np.ones(n)}
+        return {**zeros(needed=n, hidden=n, notch=n, first_size=1), "share": np.ones(n)}
 
     @staticmethod
     @kernel
@@ -109,6 +109,7 @@ class ProbeSize(AdaptiveBlock):
         outlook: Array, estimate: Array, variance: Array, weights: Array, active: Array,
         blocked: Array, flat: Array, fresh: Array, amplitude: Array, scale: Array, largest: Array,
         safe: Array, needed: Array, share: Array, hidden: Array, notch: Array,
+        report: Array, first_size: Array,
     ) -> None:  # fmt: skip
         if not fresh[0]:
             return
@@ -122,6 +123,11 @@ class ProbeSize(AdaptiveBlock):
             soft += (square(estimate[SLOPES + i]) + haze[i]) / n
             usual += outlook[i] / n
         noise, soft = math.sqrt(min(abs(noise), th.HUGE)), th.SOFTEST * math.sqrt(soft) + th.TINY
+        if report[USES] <= n + 1:
+            first_size[0] = report[SIZE]
+        # A curvature that is far too large would shrink the probe until nothing could refute it.
+        least = th.REFUTING * math.sqrt(noise / first_size[0]) if first_size[0] > 0 else 0.0
+        least = min(least, th.LARGEST_REFUTING)
         crossing, rate = th.STRADDLE_COST + safe[0] / th.RMS_LEVEL, th.AMPLITUDE_RATE / math.sqrt(n)
         for i in range(n):
             curvature, pull = max(outlook[i], th.EVEN_CURVATURE * usual) + soft, outlook[n + i]
@@ -136,7 +142,8 @@ class ProbeSize(AdaptiveBlock):
                 doubt *= math.exp(-0.5 * pull * pull / (haze[i] + th.TINY))
             balance = clip(doubt / (now * (curvature * now + slope) + th.TINY), 0.1, 10.0)
             share[i] = clip(share[i] * math.exp(rate * math.log(balance)), th.LEAST_SHARE, 1.0)
-            needed[i], hidden[i] = share[i] * most * scale[i] / th.RMS_LEVEL, noise / curvature
+            needed[i] = max(share[i] * most / th.RMS_LEVEL, least) * scale[i]
+            hidden[i] = noise / curvature
             stuck = unseen or (blocked[i] != 0 and blocked[n + i] != 0)
             notch[i] = th.NOTCH_GROWTH * amplitude[i] if stuck else th.NOTCH_DECAY * notch[i]
             notch[i] = notch[i] if notch[i] > th.LEAST_RADIUS * scale[i] else 0.0

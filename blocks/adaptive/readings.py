@@ -66,7 +66,7 @@ class Readings(AdaptiveBlock):
         "y point tried seen fresh blocked",
     )
     optional = ("cell",)
-    states = ("line", "place", "was", "ignored")
+    states = ("line", "place", "was", "ignored", "walls", "pressed")
     role = "demodulator"
     takes_missing = True
 
@@ -87,15 +87,15 @@ class Readings(AdaptiveBlock):
             )
         packet = 2 * n + self.layout.context + 2
         return {
-            **zeros(line=self.delay * packet, place=1, ignored=2 * n, packet=packet),
+            **zeros(line=self.delay * packet, place=1, packet=packet),
+            **zeros(ignored=2 * n, walls=2 * n, pressed=2 * n),
             "was": np.full(n, th.MISSING),
         }
 
     @staticmethod
     @kernel
-    def evaluate_state(ignored: Array, blocked: Array) -> None:
-        for i in range(blocked.size):
-            blocked[i] = ignored[i] >= th.BLOCKED_AFTER
+    def evaluate_state(pressed: Array, blocked: Array) -> None:
+        copy(pressed, blocked)
 
     @staticmethod
     @kernel
@@ -121,7 +121,8 @@ class Readings(AdaptiveBlock):
     @kernel
     def update(
         applied: Array, x: Array, x_hat: Array, cell: Array, enable: Array, resolution: Array,
-        packet: Array, line: Array, place: Array, was: Array, ignored: Array,
+        packet: Array, line: Array, place: Array, was: Array, ignored: Array, walls: Array,
+        pressed: Array, scale: Array,
     ) -> None:  # fmt: skip
         n = x.size
         if line.size:
@@ -134,8 +135,13 @@ class Readings(AdaptiveBlock):
             asked = x_hat[i] - was[i]
             if enable[0] and was[i] < th.MISSING and abs(asked) > resolution[i]:
                 side = n + i if asked > 0 else i
-                still = (got - was[i]) / asked < th.UNMOVED
-                ignored[side] = min(ignored[side] + 1, th.BLOCKED_AFTER) if still else 0.0
+                if (got - was[i]) / asked < th.UNMOVED:
+                    ignored[side], walls[side] = min(ignored[side] + 1, th.BLOCKED_AFTER), got
+                elif (got - walls[side]) / asked > th.UNMOVED:
+                    ignored[side] = 0.0
+            near = th.AT_WALL * scale[i]
+            pressed[i] = ignored[i] >= th.BLOCKED_AFTER and x[i] <= walls[i] + near
+            pressed[n + i] = ignored[n + i] >= th.BLOCKED_AFTER and x[i] >= walls[n + i] - near
             was[i] = got
 
     def icon(self) -> str:

@@ -126,6 +126,8 @@ FENCE_MEMORY = 0.8  # weight of the earlier failures' directions
 FENCE_DECAY = 0.95  # per good reading while it is down: rare failures are chance
 FENCE_EVIDENCE = 1.7  # length of their sum from which they agree: two in a row, nearly aligned
 FENCE_LIFE, FENCE_GROWTH = 8.0, 2.2  # readings; and its exponent, per unit of further evidence
+FENCE_HALVING = 1.1  # with more evidence than one failure gives, x returns by bisection
+FENCE_GAP = 0.002  # from the farthest good input, so that x never settles on the very edge
 LONGEST_FENCE = 2000.0  # readings: then it looks whether the obstacle is still there
 FALLBACK_AFTER = 3  # unusable measurements in a row
 
@@ -137,6 +139,8 @@ LEAST_LEVEL = 0.46  # of the amplitude: two levels alone could not see the Hessi
 RMS_LEVEL = 0.75  # the root mean square of the levels
 AMPLITUDE_RATE = 0.03  # per reading, over the root of n
 LEAST_SHARE = 0.12  # of the amplitude that one frame would need: the probe never dies out
+REFUTING = 0.1  # of the probe that f's first size would call for: it never falls below that,
+LARGEST_REFUTING = 0.003  # or below this, whatever the model's curvature says
 DOUBT_WEIGHT = 2.0  # the doubt lasts into the future, and the probe's cost does not
 STRADDLE_COST = 0.02  # of a multiplier: what a probe that crosses a limit is charged
 BOUND_COST = 0.3  # a probe at a bound goes inward half the time, by less than its amplitude
@@ -158,6 +162,7 @@ WILDEST_CONTEXT = 3.0  # scales from its mean: a value counts as no farther
 # An actuator that reports what it did.
 UNMOVED = 0.05  # of the change that was asked for: less is no response
 BLOCKED_AFTER = 3  # such samples in a row, in one direction
+AT_WALL = 0.002  # a set point this near to where its actuator stopped can go no farther
 NOTCH_GROWTH, NOTCH_DECAY = 1.5, 0.999  # per reading: the probe grows until the actuator responds
 
 # A known cost.

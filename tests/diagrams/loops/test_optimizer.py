@@ -281,6 +281,6 @@ def test_bad_options_are_refused(options, message):
         Optimizer(Box(0, 1), **{"m": 1, "x0": [0.2, 0.2], **options})
 
 
-def test_a_cost_with_no_minimum_is_reported():
+def test_an_input_that_runs_away_is_reported():
     with pytest.raises(pz.SimulationError, match="no minimum"):
-        drive(controller(Box(-np.inf, np.inf), 0, [0]), lambda x: (x[0],), 2000)
+        drive(controller(Box(-np.inf, np.inf), 0, [1e29]), lambda x: (x[0],), 200)
