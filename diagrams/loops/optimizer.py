@@ -198,7 +198,7 @@ class Optimizer(Diagram):
         for block in (*added.values(), actuator):
             self.wire(block, **{port: wires[port] for port in block.inputs if port in wires})
         if sides is not None:  # only for plots and the diagnosis
-            vars(sides)["takes_missing"] = True
+            sides.__dict__.update(takes_missing=True)
             self.wire(self.add(sides, "limits"), y=wires["g"])
         for port in ("x_hat", "x", "lam"):
             self.output(port, wires[port])
