@@ -123,19 +123,21 @@ class Cobyqa:
         trial, taken = self.trial, {}
         unit, penalty = prices(trial)
 
-        def at(x):  # one measurement gives f and all of g
-            if x.tobytes() not in taken:
-                self.inputs.put(x.copy())
-                taken[x.tobytes()] = self.readings.get()
-            return taken[x.tobytes()]
+        middle, half = (trial.upper + trial.lower) / 2, (trial.upper - trial.lower) / 2
 
-        limits = {"type": "ineq", "fun": lambda x: np.r_[-at(x)[1] * penalty / unit, 1]}
-        bounds = np.c_[trial.lower, trial.upper]
+        def at(u):  # on inputs from -1 to 1. One measurement gives f and all of g
+            if u.tobytes() not in taken:
+                self.inputs.put(middle + half * u)
+                taken[u.tobytes()] = self.readings.get()
+            return taken[u.tobytes()]
+
+        limits = {"type": "ineq", "fun": lambda u: np.r_[-at(u)[1] * penalty / unit, 1]}
         for radius in [0.5] + [0.1] * (trial.steps // 500 - 1):
             taken.clear()
-            options = {"maxfev": 100, "scale": True, "initial_tr_radius": radius}
-            problem = {"bounds": bounds, "constraints": limits, "options": options}
-            self.x = minimize(lambda x: at(x)[0] / unit, self.x, method="COBYQA", **problem).x
+            options, start = {"maxfev": 100, "initial_tr_radius": radius}, (self.x - middle) / half
+            problem = {"bounds": [(-1, 1)] * half.size, "constraints": limits, "options": options}
+            found = minimize(lambda u: at(u)[0] / unit, start, method="COBYQA", **problem)
+            self.x = middle + half * found.x
             for _ in range(500 - len(taken)):
                 self.inputs.put(self.x)
                 self.readings.get()

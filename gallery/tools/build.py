@@ -24,7 +24,8 @@ SECTIONS = {
     "Real equipment": "solar_microcontroller modbus_plant opcua_plant",
     "Many runs, many agents": "gain_sweep monte_carlo thousand_agents agents_in_processes",
 }
-MEANT = {"self_tuning": ["violated"]}  # it shows a load that no input can meet
+# One shows a load that no input can meet, and in the other a zone is too warm after a change.
+MEANT = {"self_tuning": ["violated"], "dynamic_building": ["violated"]}
 
 
 def run_script(name):
