@@ -146,6 +146,8 @@ class ProbeSize(AdaptiveBlock):
             hidden[i] = noise / curvature
             stuck = unseen or (blocked[i] != 0 and blocked[n + i] != 0)
             notch[i] = th.NOTCH_GROWTH * amplitude[i] if stuck else th.NOTCH_DECAY * notch[i]
+            if blocked[i] or blocked[n + i]:  # press visibly, to see when the actuator is free
+                notch[i] = max(notch[i], th.AT_WALL * scale[i])
             notch[i] = notch[i] if notch[i] > th.LEAST_RADIUS * scale[i] else 0.0
 
     def icon(self) -> str:
