@@ -208,6 +208,25 @@ def _note_and_interpolate(
     return 0
 
 
+@kernel
+def _remember_and_recall(
+    t: float,
+    dt: float,
+    t_mid: float,
+    u: Array,
+    time: Array,
+    history: Array,
+    kept: Array,
+    y: Array,
+) -> int:
+    if not history.size:
+        return 0
+    if _remember(t, dt, t_mid, u, history, kept):
+        return 1
+    _recall(t, t_mid, time, history, kept, y)
+    return 0
+
+
 class Delay(Block):
     """Repeats its input a fixed time later, and gives the first value until then.
 
@@ -229,8 +248,9 @@ class Delay(Block):
     """
 
     role = "delay"
-    inputs = {"u": "n"}
-    outputs = {"y": "n"}
+    inputs: Mapping[str, int | str] = {"u": "n"}
+    outputs: Mapping[str, int | str] = {"y": "n"}
+    evaluate: Any = staticmethod(_remember_and_recall)
     memory = ("history", "kept")
     _varies = False
 
@@ -264,25 +284,6 @@ class Delay(Block):
             self._break_loop()
         elif self.time:
             self.evaluate = _note_and_interpolate
-
-    @staticmethod
-    @kernel
-    def evaluate(
-        t: float,
-        dt: float,
-        t_mid: float,
-        u: Array,
-        time: Array,
-        history: Array,
-        kept: Array,
-        y: Array,
-    ) -> int:
-        if not history.size:
-            return 0
-        if _remember(t, dt, t_mid, u, history, kept):
-            return 1
-        _recall(t, t_mid, time, history, kept, y)
-        return 0
 
     def explain(self, status: int, arrays: Mapping[str, Array]) -> str:
         rows = arrays["history"].size // (VALUES + MOMENTS * arrays["y"].size)
