@@ -58,7 +58,7 @@ def drawings(folder):
 
 
 def visit(browser, path):
-    """The seconds of the page's main thread until it is ready, and for a zoom of all its plots."""
+    """The wall-clock seconds until the page is ready, and its main thread's for a zoom."""
     page = browser.new_page(viewport={"width": 1400, "height": 900})
     page.set_default_timeout(120_000)
     tools = page.context.new_cdp_session(page)
@@ -68,13 +68,14 @@ def visit(browser, path):
         metrics = tools.send("Performance.getMetrics")["metrics"]
         return next(metric["value"] for metric in metrics if metric["name"] == "TaskDuration")
 
+    start = time.perf_counter()
     page.goto(path.as_uri())
     page.evaluate("""async () => {
         while (!document.body.dataset.ready) await new Promise(requestAnimationFrame);
     }""")
-    ready = spent()
+    ready, before = time.perf_counter() - start, spent()
     page.evaluate("document.getElementById('zoom-in').click(); new Promise(requestAnimationFrame)")
-    zoom = spent() - ready
+    zoom = spent() - before
     page.close()
     return ready, zoom
 

@@ -24,8 +24,8 @@ SECTIONS = {
     "Real equipment": "solar_microcontroller modbus_plant opcua_plant",
     "Many runs, many agents": "gain_sweep monte_carlo thousand_agents agents_in_processes",
 }
-# One shows a load that no input can meet, and in the other a zone is too warm after a change.
-MEANT = {"self_tuning": ["violated"], "dynamic_building": ["violated"]}
+# These show a sudden change, after which a limit is truly broken for a while.
+MEANT = {name: ["violated"] for name in ("self_tuning", "dynamic_building", "fmu_heaters")}
 
 
 def run_script(name):
