@@ -5,14 +5,24 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from ppdzd_blocks.export.translate.source import Source, counters, declarations, mentions
 from ppdzd_blocks.export.translate.text import Names
 from ppdzd_blocks.export.translate.values import Kind, Rank, Type, Untranslatable, Value, join
 
-if TYPE_CHECKING:
-    from ppdzd_blocks.export.translate.unit import Unit
+
+class Unit(Protocol):
+    """What a function needs from the C file that it is part of."""
+
+    @property
+    def function(self) -> Any: ...
+
+    def declare(self, type: Type) -> None: ...
+
+    def constant(self, name: str, number: float) -> Value: ...
+
+    def table(self, name: str, given: Any) -> Value: ...
 
 
 class NotYetTyped(Untranslatable):
