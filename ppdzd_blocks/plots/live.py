@@ -60,14 +60,14 @@ class LiveScope:
 
     def _open(self) -> Callable[[], None] | None:
         """Put the figure before the user, and return what shows its later frames."""
-        figure = self.figure
+        figure: Any = self.figure
         if "ipykernel" in sys.modules and "inline" in pyplot.get_backend():
             from IPython.display import display
 
             handle = display(figure, display_id=True)
             return lambda: handle.update(figure)
-        adopt: Any = lambda **_: figure  # noqa: E731
-        manager = pyplot.figure(FigureClass=adopt).canvas.manager
+        figure.adopt()
+        manager = figure.canvas.manager
         if manager is None or type(manager) is FigureManagerBase:  # a backend with no windows
             pyplot.close(figure)
             return None

@@ -61,6 +61,11 @@ class ScopeFigure(Figure):
         """Make it pyplot's current figure."""
         from matplotlib import pyplot
 
+        # A loop that makes one plot after another should not pile them up. They can still be saved.
+        _offered[:] = [each for each in _offered if _is_open(each)]
+        _offered.sort(key=lambda each: each._made_at is not None)  # those that were saved go first
+        while _offered and 0 < mpl.rcParams["figure.max_open_warning"] <= len(pyplot.get_fignums()):
+            pyplot.close(_offered.pop(0))
         itself: Any = lambda **_: self  # noqa: E731
         pyplot.figure(FigureClass=itself)
 
@@ -69,11 +74,6 @@ class ScopeFigure(Figure):
         pyplot = sys.modules.get("matplotlib.pyplot")
         if pyplot is None or threading.current_thread() is not threading.main_thread():
             return
-        # A loop that makes one plot after another should not pile them up. They can still be saved.
-        _offered[:] = [each for each in _offered if _is_open(each)]
-        _offered.sort(key=lambda each: each._made_at is not None)  # those that were saved go first
-        while _offered and 0 < mpl.rcParams["figure.max_open_warning"] <= len(pyplot.get_fignums()):
-            pyplot.close(_offered.pop(0))
         current = pyplot.gcf() if pyplot.get_fignums() else None
         with contextlib.suppress(ImportError):  # the backend has no screen: it can still be saved
             self.adopt()

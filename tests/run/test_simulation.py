@@ -4,6 +4,7 @@ import gc
 import math
 import time
 import tracemalloc
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -368,6 +369,16 @@ def test_a_scope_follows_the_run():
     pyplot.close(figure)
     with pytest.raises(KeyError, match="no signal 'z'"):
         sim.scope("z")
+
+
+def test_a_scope_after_many_plots_does_not_crowd_pyplot():
+    sim = pz.Simulation(lag(), dt=0.01)
+    sim.advance(1)
+    with pyplot.rc_context({"figure.max_open_warning": 3}), warnings.catch_warnings(action="error"):
+        plots = [sim.result().plot("y") for _ in range(4)]
+        sim.scope("y")
+    assert [pyplot.fignum_exists(plot.number) for plot in plots[2:]] == [True, True]
+    assert len(pyplot.get_fignums()) == 2
 
 
 @pytest.mark.parametrize(
