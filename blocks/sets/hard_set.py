@@ -131,7 +131,7 @@ class Box(HardSet):
             self.width = high.size if low.size == 1 else low.size
         self.lower = fit("lower", low, 1 if self.width is None else self.width)
         self.upper = fit("upper", high, self.lower.size)
-        if np.any((self.lower > self.upper) | (self.lower == math.inf) | (self.upper == -math.inf)):
+        if ((self.lower > self.upper) | (self.lower == math.inf) | (self.upper == -math.inf)).any():
             raise DiagramError(f"{self!r} is empty: give each lower bound below its upper bound")
 
     def __repr__(self) -> str:
@@ -148,7 +148,7 @@ class Box(HardSet):
         reach = reach if self.width is None else fit("reach", reach, self.width)
         lower, upper = self.bounds(reach.size)
         room = upper / 2 - lower / 2
-        if np.any(tight := (reach >= room) & (reach > 0)):
+        if (tight := (reach >= room) & (reach > 0)).any():
             i = int(np.argmax(tight))
             raise DiagramError(
                 f"the hard set has no room to probe: channel {i} spans [{lower[i]:g}, "

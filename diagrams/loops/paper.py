@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -22,13 +22,16 @@ from ppdzd_blocks.blocks.signals.washout import Washout
 from ppdzd_blocks.diagrams.loops.agents import Agent, Share, share_out
 from ppdzd_blocks.diagrams.loops.cautions import warn_about, warn_without
 from ppdzd_blocks.diagrams.loops.gains import Gains
+from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.support.errors import DiagramError, choices
+from ppdzd_blocks.support.memory import in_bulk
 
 __all__ = ["centralized", "decentralized", "model_based"]
 
 PROBE_PORTS = ("dither", "carrier", "reach")
+BLOCKS_PER_AGENT = 22  # about, with its ports
 
 
 def centralized(
@@ -142,24 +145,26 @@ def decentralized(
     for name in ("x_hat", "x"):
         loop.describe(name, limits=np.unique(corners[np.isfinite(corners)]))
 
-    for i, share in enumerate(shares):
-        name, shared = share.agent.name, share.agent.probe is None
-        agent: Any = _add_agent(loop, name, _agent(share, projection, multipliers, maximize))
-        add = partial(loop.add, group=name)
-        sources = {
-            "f": plant.f >> add(Select(i, of=len(shares)), "f"),
-            "g": constraints >> add(Select(share.entries, of=share.of), "g"),
-        }
-        for port in PROBE_PORTS if shared else ():
-            sources[port] = getattr(probe, port) >> add(Select(share.channels))
-        if multipliers == "broadcast":
-            sources["lambda"] = sent >> add(Select(share.entries), "lambda")
-        loop.wire(agent, **sources)
-        for port, stack in stacks.items():
-            loop.connect(getattr(agent, port), stack[i])
-    alike = set([share.agent.name for share in shares if share.agent.probe is None][1:])
-    repeats = [block for block in loop.blocklist if loop._places[block.name].group in alike]
-    warn_without(loop, [*repeats, *stacks.values()])
+    team = _Team(loop, projection, multipliers, maximize)
+    with in_bulk(BLOCKS_PER_AGENT * len(shares)):
+        for i, share in enumerate(shares):
+            agent, name = team.add(share), share.agent.name
+            add = partial(loop.add, group=name)
+            sources = {
+                "f": plant.f >> add(Select(i, of=len(shares)), "f"),
+                "g": constraints >> add(Select(share.entries, of=share.of), "g"),
+            }
+            if share.agent.probe is None:
+                pick = Select(share.channels)
+                sources |= {port: getattr(probe, port) >> add(copy(pick)) for port in PROBE_PORTS}
+            if multipliers == "broadcast":
+                sources["lambda"] = sent >> add(Select(share.entries), "lambda")
+            loop.wire(agent, **sources)
+            for port, stack in stacks.items():
+                loop.connect(getattr(agent, port), stack[i])
+        alike = set([share.agent.name for share in shares if share.agent.probe is None][1:])
+        repeats = [block for block in loop.blocklist if loop._places[block.name].group in alike]
+        warn_without(loop, [*repeats, *stacks.values()])
     return loop
 
 
@@ -191,16 +196,43 @@ def _agent(share: Share, projection: str, multipliers: str, maximize: bool) -> D
     loop.wire(x, u=-xi, reach=reach)
     for name in ["x_hat", "x", "xi"] + ["lambda", "mu"] * (multipliers == "copies"):
         loop.output(name, loop[name])
+    loop._signals.clear()  # the names of its inputs go to the blocks that feed them
     return loop
 
 
-def _add_agent(loop: Diagram, name: str, agent: Diagram) -> Block:
-    """Add an agent as a group, and leave the names of its inputs to the blocks that feed them."""
-    agent._signals.clear()
-    subsystem: Block = loop.add(agent, name)
-    for inner in (f"{name}.{block}" for block in agent.blocknames):
-        loop._places[inner] = replace(loop._places[inner], group=name, born=inner)
-    return subsystem
+class _Team:
+    """Adds agents to a loop. Each shape of agent is wired once, and the others are its copies."""
+
+    def __init__(self, loop: Diagram, projection: str, multipliers: str, maximize: bool) -> None:
+        self._loop, self._projection = loop, projection
+        self._wired = partial(
+            _agent, projection=projection, multipliers=multipliers, maximize=maximize
+        )
+        self._patterns: dict[tuple[Any, ...], tuple[Diagram, Gains]] = {}
+
+    def add(self, share: Share) -> Block:
+        """Add an agent as a group, with its own set, start, gains and probe."""
+        loop, agent, gains = self._loop, share.agent, share.gains
+        probe = None if agent.probe is None else (type(agent.probe), compat.port_names(agent.probe))
+        shape = len(share.entries), any(np.ravel(gains.rho)), probe
+        if shape not in self._patterns:
+            self._patterns[shape] = self._wired(share), gains
+        pattern, its_gains = self._patterns[shape]
+        own = {
+            "x_hat": Actuator(agent.hard_set),
+            "x": gains.primal(agent.hard_set, agent.x0, self._projection),
+            "probe": agent.probe,
+        }
+        if gains != its_gains or share.lambda0 is not None:
+            own["lambda"] = gains.dual(share.lambda0, self._projection)
+            own["augmented"] = AugmentedMultiplier(gains.rho)
+        subsystem: Block = loop.add(pattern, agent.name)
+        for inner in pattern.blocknames:
+            path = f"{agent.name}.{inner}"
+            loop._places[path] = loop._places[path]._replace(group=agent.name, born=path)
+            if inner in own:
+                compat.become(loop[path], own[inner])
+        return subsystem
 
 
 def model_based(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -141,7 +140,7 @@ def self_tuning(
     # Drawings fold these. `add(group=...)` would change the names, which checkpoints hold.
     for stage, blocks in (("estimate", estimates), ("decide", decisions)):
         for block in blocks:
-            loop._places[block.name] = replace(loop._places[block.name], group=stage)
+            loop._places[block.name] = loop._places[block.name]._replace(group=stage)
 
     named = ("x", "xi", "mu", "dither", "amplitude", "sigma", "gain", "frame")
     loop.signals(f=f, g=g, **{"lambda": dual.y}, **{s: wires[s] for s in named})

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import bdsim
 from bdsim.components import SubsystemBlock
-from bdsim.connect import StartPlug
+from bdsim.connect import Plug, StartPlug
 
 from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.block import Block
@@ -91,7 +91,7 @@ class Netlist:
         self.port_widths: list[tuple[Pin, int, str]] = []
         self._places: dict[str, Place] = getattr(diagram, "_places", {})
         self._names: dict[bdsim.Block, str] = {}
-        self._drivers: dict[tuple[bdsim.Block, int], tuple[bdsim.Block, int]] = {}
+        self._drivers: dict[tuple[bdsim.Block, int], Plug] = {}
         self._subsystems: set[bdsim.Block] = set()
         self._boundary: set[bdsim.Block] = set()
         self._collect(diagram, "")
@@ -116,7 +116,7 @@ class Netlist:
             if (pin := self.pin(*key(inner(StartPlug(diagram[name], port), output=True))))
         }
         for block in self._boundary:
-            if isinstance(block, Port) and block.width is not None and (pin := self.pin(block, 0)):
+            if type(block) is Port and block.width is not None and (pin := self.pin(block, 0)):
                 self.port_widths.append((pin, block.width, _port_path(self._names[block])))
         self.port_widths.sort()
 
@@ -128,7 +128,7 @@ class Netlist:
             if end in passed or end not in self._drivers:
                 return None
             passed.add(end)
-            block, port = self._drivers[end]
+            block, port = key(self._drivers[end])
         node = self.nodes.get(self._names.get(block, ""))
         return Pin(node.name, list(node.form.outputs)[port]) if node else None
 
@@ -139,19 +139,19 @@ class Netlist:
     def _collect(self, diagram: bdsim.BlockDiagram, prefix: str) -> None:
         for block in diagram.blocklist:
             name = self._names[block] = f"{prefix}{block.name}"
-            if isinstance(block, SubsystemBlock):
+            if SubsystemBlock in type(block).__mro__:  # isinstance is slow for abstract classes
                 self._subsystems.add(block)
                 self._boundary |= {block.inport, block.outport}
                 self._collect(block.subsystem, f"{name}/")
         for wire in diagram.wirelist:
             if wire.start.block not in self._without and wire.end.block not in self._without:
-                self._note(wire.start.block, wire.start.port, wire.end.block, wire.end.port)
+                self._note(wire.start, wire.end.block, wire.end.port)
 
     def _wired_gates(self) -> dict[str, str]:
         """The gate of each subsystem whose `enable` or `reset` has a wire, by its path."""
         gates = {}
         for block, name in self._names.items():
-            if isinstance(block, Gate):
+            if type(block) is Gate:
                 if (block, 0) in self._drivers or (block, 1) in self._drivers:
                     gates[self._places[name].home] = name
                 else:
@@ -170,17 +170,13 @@ class Netlist:
         An input behind a gate stays, since it must hold its value.
         """
         for block, name in self._names.items():
-            if (
-                not isinstance(block, Port)
-                or block in self._without
-                or name in self.inputs.values()
-            ):
+            if type(block) is not Port or block in self._without or name in self.inputs.values():
                 continue
             if default := self._drivers.pop((block, 1), None):
                 self._drivers.setdefault((block, 0), default)
             if (block, 0) in self._drivers:
                 holds = self._gate_of(name) and "_in" in name.split(".")
-                self._boundary |= set() if keep or holds else {block}
+                self._boundary.update(() if keep or holds else [block])
             elif block.value is None:
                 self.problems.append(
                     f"the input {_port_path(name)} is not connected: wire a signal to it, or "
@@ -215,7 +211,8 @@ class Netlist:
         except DiagramError as error:
             self.problems.append(f"cannot run {name} ({type(block).__name__}): {error}")
 
-    def _note(self, source: bdsim.Block, output: int, target: bdsim.Block, port: int) -> None:
+    def _note(self, start: Plug, target: bdsim.Block, port: int) -> None:
+        source, output = key(start)
         for block in (source, target):
             if block not in self._names:
                 self.problems.append(f"{block.name} is wired in but not in the diagram: add it")
@@ -232,21 +229,21 @@ class Netlist:
                 where, name = _port_path(self._names[target]), compat.port_names(target)[0][port]
             self.problems.append(
                 f"input {name} of {where} is driven "
-                f"twice, by {_port_path(self._drivers[end][0].name)} and by "
+                f"twice, by {_port_path(self._drivers[end].block.name)} and by "
                 f"{_port_path(source.name)}: "
                 "remove one wire, or add the two with a SUM block"
             )
         else:
-            self._drivers[end] = (source, output)
+            self._drivers[end] = start
 
     def _attach(self, node: Node) -> None:
         if node.gate and isinstance(node.form, Gate):
             node.sources["outer"], node.gate = Pin(node.gate, "flags"), None
         for index, port in enumerate(node.form.inputs):
-            driver = self._drivers.get((node.block, index + isinstance(node.form, OpenPort)))
-            if driver and (pin := self.pin(*driver)):
+            driver = self._drivers.get((node.block, index + (type(node.form) is OpenPort)))
+            if driver and (pin := self.pin(*key(driver))):
                 node.sources[port] = pin
-            elif driver and self._names[driver[0]] not in self.nodes and self.problems:
+            elif driver and self._names[driver.block] not in self.nodes and self.problems:
                 continue  # its source was refused, which is the mistake to report
             elif port not in node.form.optional:
                 self.problems.append(

@@ -54,15 +54,17 @@ def evaluation_order(graph: nx.DiGraph) -> list[Part]:
 
 
 def _graph(netlist: Netlist) -> nx.DiGraph:
-    graph = nx.DiGraph()
-    graph.add_nodes_from(netlist.nodes)
+    edges: list[tuple[Part, Part]] = []
     for name, node in netlist.nodes.items():
         first: Part = name
         if node.form.evaluate_state is not None:
-            graph.add_edge(first := FromState(name), name)
+            edges.append((first := FromState(name), name))
         if node.gate and _waits_for_gate(netlist, node):
-            graph.add_edge(node.gate, first)
-        graph.add_edges_from((part_of(netlist, node.sources[p]), name) for p in node.feedthrough)
+            edges.append((node.gate, first))
+        edges += [(part_of(netlist, node.sources[port]), name) for port in node.feedthrough]
+    graph = nx.DiGraph()
+    graph.add_nodes_from(netlist.nodes)
+    graph.add_edges_from(edges)
     return graph
 
 

@@ -18,6 +18,7 @@ from ppdzd_blocks.model.native import RESERVED
 from ppdzd_blocks.model.timing import Timing
 from ppdzd_blocks.support.checks import Array, positive_number
 from ppdzd_blocks.support.errors import DiagramError
+from ppdzd_blocks.support.memory import in_bulk
 
 ROLES = ("evaluate_state", "evaluate", "derivative", "update")
 MOST_ARGUMENTS = 30  # Python builds a longer call from a list, which numba cannot follow
@@ -102,8 +103,9 @@ class Schedule:
 
 def validate(diagram: Diagram) -> None:
     """See `Diagram.validate`."""
-    netlist = Netlist(diagram)
-    Schedule(netlist, netlist.given_widths)
+    with in_bulk(len(diagram)):
+        netlist = Netlist(diagram)
+        Schedule(netlist, netlist.given_widths)
 
 
 def _require_restartable(netlist: Netlist, node: Node) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterable, Mapping
 
 from ppdzd_blocks.compiler.netlist import Netlist, Node, Pin
@@ -13,50 +13,60 @@ class Widths:
     """Widths flow forwards where they can, then backwards; one that stays open is 1."""
 
     def __init__(self, netlist: Netlist, given: Mapping[Pin, int]) -> None:
-        self.of: dict[Pin, int] = dict(given)
+        self.of: dict[Pin, int] = {}
         self._netlist = netlist
         self._assumed: list[Pin] = []
-        self._readers: dict[Pin, list[Node]] = defaultdict(list)
-        for node in netlist.nodes.values():
-            for pin in node.sources.values():
-                self._readers[pin].append(node)
+        self._implications: dict[Node, Mapping[str, int]] = {}
+        self._known: dict[Node, dict[str, int]] = {node: {} for node in netlist.nodes.values()}
+        self._ends: dict[Pin, list[tuple[Node, str]]] = {}  # the output itself, then its readers
+        for node in self._known:
+            for port in node.form.outputs:
+                self._ends[Pin(node.name, port)] = [(node, port)]
+        for node in self._known:
+            for port, pin in node.sources.items():
+                self._ends[pin].append((node, port))
+        for pin, width in given.items():
+            self._fix(pin, width)
 
     def infer(self, *, assume: bool = True) -> None:
         """Fill `of`, and raise `DiagramError` at the first mismatch."""
         nodes = self._netlist.nodes.values()
         self._spread(nodes, backwards=False)
         for pin, width, path in self._netlist.port_widths:
-            if self.of.setdefault(pin, width) != width:
+            if pin not in self.of:
+                self._spread(self._fix(pin, width), backwards=False)
+            elif self.of[pin] != width:
                 raise DiagramError(
                     f"cannot connect {self._netlist.label(pin)} (width {self.of[pin]}) to {path} "
                     f"(width {width}): wire {width} channels to it, or change the input's width"
                 )
-            self._spread([self._netlist.nodes[pin.block], *self._readers[pin]], backwards=False)
         self._spread(nodes, backwards=True)
-        for node in nodes:
-            for pin in (Pin(node.name, port) for port in node.form.outputs):
-                if assume and pin not in self.of:
-                    self.of[pin] = 1
-                    self._assumed.append(pin)
-                    self._spread([node, *self._readers[pin]], backwards=True)
+        for pin in self._ends:
+            if assume and pin not in self.of:
+                self._assumed.append(pin)
+                self._spread(self._fix(pin, 1), backwards=True)
         for node in nodes:
             self._verify(node)
 
     def ports(self, node: Node) -> dict[str, int]:
         """The width of each of a block's ports. An unwired input that nothing sizes is empty."""
-        return {**dict.fromkeys(node.form.inputs, 0), **self._implied(node), **self._known(node)}
+        return {**dict.fromkeys(node.form.inputs, 0), **self._implied(node), **self._known[node]}
 
-    def _pins(self, node: Node) -> dict[str, Pin]:
-        return {**node.sources, **{port: Pin(node.name, port) for port in node.form.outputs}}
-
-    def _known(self, node: Node) -> dict[str, int]:
-        return {port: self.of[pin] for port, pin in self._pins(node).items() if pin in self.of}
+    def _fix(self, pin: Pin, width: int) -> list[Node]:
+        """Give an output its width. Return the blocks that now know more."""
+        self.of[pin], ends = width, self._ends.get(pin, ())
+        for node, port in ends:
+            self._known[node][port] = width
+            self._implications.pop(node, None)
+        return [node for node, _ in ends]
 
     def _implied(self, node: Node) -> Mapping[str, int]:
-        try:
-            return node.form.widths(self._known(node))
-        except DiagramError as error:
-            raise DiagramError(f"{node.name}: {error}{self._hint()}") from error
+        if node not in self._implications:
+            try:
+                self._implications[node] = node.form.widths(dict(self._known[node]))
+            except DiagramError as error:
+                raise DiagramError(f"{node.name}: {error}{self._hint()}") from error
+        return self._implications[node]
 
     def _spread(self, nodes: Iterable[Node], *, backwards: bool) -> None:
         queue = deque(dict.fromkeys(nodes))
@@ -64,19 +74,22 @@ class Widths:
         while queue:
             node = queue.popleft()
             waiting.remove(node)
-            pins = self._pins(node)
             for port, width in self._implied(node).items():
-                pin = pins.get(port)
-                if pin is None or pin in self.of or (port in node.sources and not backwards):
+                if port in self._known[node]:
                     continue
-                self.of[pin] = width
-                for other in (self._netlist.nodes[pin.block], *self._readers[pin]):
+                if port in node.form.outputs:
+                    pin = Pin(node.name, port)
+                elif backwards and port in node.sources:
+                    pin = node.sources[port]
+                else:
+                    continue
+                for other in self._fix(pin, width):
                     if other not in waiting:
                         waiting.add(other)
                         queue.append(other)
 
     def _verify(self, node: Node) -> None:
-        known = self._known(node)
+        known = self._known[node]
         for port, width in self._implied(node).items():
             if known.get(port, width) == width:
                 continue

@@ -133,24 +133,23 @@ def set_name(block: bdsim.Block, name: str | None) -> None:
 def detached(block: B) -> B:
     """A shallow copy that is in no diagram. A deep one would clone the user's plant."""
     twin = object.__new__(type(block))
-    _take_over(twin, block)
-    set_owner(twin, None)
+    _take_over(twin, block, _bd=None)
     return twin
 
 
 def become(block: bdsim.Block, other: bdsim.Block) -> None:
     """Give a block all that another of its class has, but for its place in a diagram."""
     place = {key: vars(block)[key] for key in ("_name", "_name_tex", "_bd", "_id", "_pos")}
-    vars(block).clear()
-    _take_over(block, other)
-    vars(block).update(place)
+    _take_over(block, other, **place)
 
 
-def _take_over(block: bdsim.Block, other: bdsim.Block) -> None:
-    vars(block).update(vars(other))
-    for name, value in vars(other).items():
-        if type(value) is types.MethodType and value.__self__ is other:
-            vars(block)[name] = types.MethodType(value.__func__, block)
+def _take_over(block: bdsim.Block, other: bdsim.Block, **but: Any) -> None:
+    own = vars(other) | but
+    if types.MethodType in map(type, own.values()):
+        for name, value in own.items():
+            if type(value) is types.MethodType and value.__self__ is other:
+                own[name] = types.MethodType(value.__func__, block)
+    object.__setattr__(block, "__dict__", own)
 
 
 def forget_validators(block: bdsim.Block) -> None:
@@ -158,6 +157,13 @@ def forget_validators(block: bdsim.Block) -> None:
     block._parameters = {name: copy.copy(each) for name, each in block._parameters.items()}
     for parameter in block._parameters.values():
         parameter.validate = None
+
+
+def add_named(diagram: Any, block: bdsim.Block, name: str) -> None:
+    """`add_block` under a name that is known to be free, in a fraction of the time."""
+    vars(block).update(_name=name, _name_tex=name, _bd=diagram, _id=next(diagram._block_id_counter))
+    diagram.blocklist.append(block)
+    diagram.blocknames[name] = block
 
 
 def add_wire(diagram: Any, source: Any, output: int, target: Any, port: int) -> None:
@@ -189,7 +195,7 @@ def port_names(block: bdsim.Block) -> tuple[tuple[str, ...], tuple[str, ...]]:
 def stray_wires(block: bdsim.Block) -> Iterator[str]:
     """Attributes that were assigned a signal, as in `plant.typo = source`, which makes no wire."""
     for name, value in vars(block).items():
-        if isinstance(value, Port) and not name.startswith("_"):
+        if name[0] != "_" and isinstance(value, Port):
             source: Any = value.block if isinstance(value, Plug) else value
             recipe = vars(block).get("_recipe")
             if source._bd is block._bd or (recipe and name in recipe.assigned):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import bdsim
 from bdsim.connect import StartPlug
@@ -17,8 +17,7 @@ from ppdzd_blocks.model.signals import SignalInfo
 End = tuple[str, int]  # a block's name, and the number of one of its ports
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(NamedTuple):
     """What a diagram knows about one of its blocks or subsystems.
 
     Attributes:
@@ -89,7 +88,7 @@ class Contents:
             return "" if name in (None, path) else str(name).removeprefix(f"{path}.")
 
         def moved(name: str, place: Place) -> Place:
-            return replace(place, group=local(place.group) or None, home=local(place.home))
+            return place._replace(group=local(place.group) or None, home=local(place.home))
 
         return self._renamed(local, moved)
 
@@ -97,8 +96,7 @@ class Contents:
         """Add these very blocks to a diagram in which their names are free."""
         blocks = self.blocks
         for name, block in blocks.items():
-            compat.set_name(block, name)
-            diagram._enter(block, self.places[name])
+            diagram._enter(block, name, self.places[name])
         for (source, output), (target, port) in self.wires:
             compat.add_wire(diagram, blocks[source], output, blocks[target], port)
         diagram._signals |= {k: StartPlug(blocks[b], i) for k, (b, i) in self.signals.items()}
@@ -106,11 +104,12 @@ class Contents:
         compat.skip_used_names(diagram, blocks)
 
     def _renamed(self, new: Callable[[str], str], moved: Callable[[str, Place], Place]) -> Contents:
+        names = {name: new(name) for name in self.blocks}
         return Contents(
-            {new(name): block for name, block in self.blocks.items()},
-            {new(name): moved(name, place) for name, place in self.places.items()},
-            [((new(a), i), (new(b), j)) for (a, i), (b, j) in self.wires],
-            {new(name): (new(block), i) for name, (block, i) in self.signals.items()},
+            {names[name]: block for name, block in self.blocks.items()},
+            {names[name]: moved(name, place) for name, place in self.places.items()},
+            [((names[a], i), (names[b], j)) for (a, i), (b, j) in self.wires],
+            {new(name): (names[block], i) for name, (block, i) in self.signals.items()},
             {new(name): info for name, info in self.descriptions.items()},
         )
 

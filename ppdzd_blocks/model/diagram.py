@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import bdsim
@@ -167,7 +166,11 @@ class Diagram(bdsim.BlockDiagram, Recorded):
                     "name the ports, as in wire(block, port=source.port)"
                 )
             for source, target in zip(sources, targets, strict=True):
-                super().connect(inner(source, output=True), inner(target, output=False))
+                source, target = inner(source, output=True), inner(target, output=False)
+                for block in (source.block, target.block):
+                    if compat.owner(block) is None:
+                        self.add_block(block)
+                compat.add_wire(self, *key(source), *key(target))
         if name is not None:
             self.signals(**{name: start})
 
@@ -235,7 +238,7 @@ class Diagram(bdsim.BlockDiagram, Recorded):
         beside = self._places[source.block.name]
         leaves = beside.home and source.block.name.startswith(f"{beside.home}._out.")
         home = self._places[beside.home].home if leaves else beside.home
-        self._places[name] = replace(self._places[name], group=beside.group, home=home)
+        self._places[name] = self._places[name]._replace(group=beside.group, home=home)
         for wire in self.wirelist:
             if key(wire.start) == key(source):
                 wire.start = self._one_output(made, name)
@@ -352,23 +355,25 @@ class Diagram(bdsim.BlockDiagram, Recorded):
 
     def add_block(self, block: bdsim.Block) -> None:
         """bdsim's way in, which `add` and the stock factories end in."""
-        name = block.name_tex
-        if name is not None:
+        if (name := block.name_tex) is None:
+            super().add_block(block)
+            self._places[block.name] = Place()
+        else:
             self._require_new(name)
-            compat.set_name(block, name)
-        self._enter(block, Place(named=name is not None and not block.implicit))
+            self._enter(block, name, Place(named=not block.implicit))
 
     def delete_block(self, block: bdsim.Block | str) -> None:
         """Remove a block or a subsystem, its wires and the names of its signals."""
         editing.delete(self, self[block] if isinstance(block, str) else block)
 
-    def _enter(self, block: bdsim.Block, place: Place) -> None:
-        if isinstance(block, Subsystem):
+    def _enter(self, block: bdsim.Block, name: str, place: Place) -> None:
+        if type(block) is Subsystem:
+            compat.set_name(block, name)
             compat.set_owner(block, self)
-            self._subsystems[block.name] = block
+            self._subsystems[name] = block
         else:
-            super().add_block(block)
-        self._places[block.name] = place
+            compat.add_named(self, block, name)
+        self._places[name] = place
 
     def _named_signals(self) -> dict[str, Plug]:
         blocks = (*self.blocklist, *self._subsystems.values())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import bdsim
@@ -23,8 +22,7 @@ def embed(diagram: Any, subsystem: Subsystem, contents: Contents, path: str, pla
     contents = contents.inside(path)
     for name in (path, *contents.blocks, *contents.signals):
         diagram._require_new(name)
-    compat.set_name(subsystem, path)
-    diagram._enter(subsystem, place)
+    diagram._enter(subsystem, path, place)
     contents.put_into(diagram)
 
 
@@ -61,12 +59,11 @@ def swap(diagram: Any, name: str, new: Any, contents: Contents | None) -> Any:
     position = diagram.blocklist.index(old) if name in diagram.blocknames else None
     wires, order = list(diagram.wirelist), list(diagram._signals)
     delete(diagram, old)
-    place = replace(place, named=True, widths=())
+    place = place._replace(named=True, widths=())
     if contents is not None:
         embed(diagram, new, contents, name, place)
     else:
-        compat.set_name(new, name)
-        diagram._enter(new, place)
+        diagram._enter(new, name, place)
         if position is not None:
             diagram.blocklist.insert(position, diagram.blocklist.pop())
             new.id = old.id
@@ -112,7 +109,7 @@ def _put(diagram: Any, path: str, new: bdsim.Block) -> None:
         diagram.compiled, diagram._replaced = False, True
     else:
         swap(diagram, path, new, None)
-        diagram._places[path] = replace(place, widths=())
+        diagram._places[path] = place._replace(widths=())
 
 
 def _carry_over(diagram: Any, path: str, before: Any, after: Any) -> None:

@@ -80,7 +80,7 @@ def _lower_compact(context: Any, builder: Any, signature: Any, values: Any) -> A
 
 def compiles(function: Any) -> bool:
     """Whether the function runs inside the engine, not as a call back into Python."""
-    return is_jitted(function) or getattr(function, "compiles", False) is True
+    return getattr(function, "compiles", False) is True or is_jitted(function)
 
 
 def compiled_if(*callees: object) -> Callable[[F], F]:
@@ -101,7 +101,7 @@ def kernel_of(owner: object, role: str) -> Kernel | None:
     same one for as long as all that it reads is the same.
     """
     found = declared(owner, role)
-    if not compiles(found) or fingerprint(found):
+    if found is None or not compiles(found) or fingerprint(found):
         return found
     return _compiled_with(_original(found), tuple(_frozen(found, set())))
 

@@ -98,12 +98,13 @@ class NativeBlock(NamedPorts, Recorded):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Assigning to an argument makes the block anew with it, so that it takes effect."""
+        if name[0] == "_":
+            return object.__setattr__(self, name, value)
         recipe = vars(self).get("_recipe")
-        if recipe is None or self._running or name[0] == "_":
+        if recipe is None or self._running or isinstance(getattr(type(self), name, None), property):
             return super().__setattr__(name, value)
         is_number = name in recipe.arguments and not isinstance(value, bdsim.Block | Plug)
-        is_wire = name in self.inputs and not is_number
-        if is_wire or isinstance(getattr(type(self), name, None), property):
+        if name in self.inputs and not is_number:  # a wire
             return super().__setattr__(name, value)
         if name in recipe.arguments:
             fresh = recipe.changed(**{name: value}).build()

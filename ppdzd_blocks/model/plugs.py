@@ -45,7 +45,7 @@ def plugs_of(diagram: Any, end: Any, *, output: bool, offered: int = 0) -> list[
 
 def inner(plug: Plug, *, output: bool, create: bool = True) -> Any:
     """The plug itself, or for a subsystem's port the one inside that it stands for."""
-    if isinstance(plug.block, Subsystem):
+    if type(plug.block) is Subsystem:
         return plug.block.plug(plug.port, output=output, create=create)
     return plug
 

@@ -64,7 +64,7 @@ class Subsystem(NamedPorts):
         return f"<subsystem {self.name}: {', '.join(self._declared)} -> {', '.join(self.outputs)}>"
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "_outport_names" in vars(self) and name in self.made_by.arguments.keys() - {"name"}:
+        if vars(self).get("_bd") and name != "name" and name in self.made_by.arguments:
             self.bd.set(self.name, **{name: value})
         else:
             super().__setattr__(name, value)
@@ -82,8 +82,7 @@ class Subsystem(NamedPorts):
         if name not in diagram.blocknames:
             if not create:
                 return None
-            compat.set_name(gate := Gate(), name)
-            diagram._enter(gate, Place(home=self.name))
+            diagram._enter(Gate(), name, Place(home=self.name))
         return EndPlug(diagram.blocknames[name], CONTROLS.index(port))
 
     def members(self) -> list[str]:

@@ -30,6 +30,7 @@ from ppdzd_blocks.run.structure import Attributes, opens_something
 from ppdzd_blocks.stock.stop import Stop
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
+from ppdzd_blocks.support.memory import in_bulk
 from ppdzd_blocks.support.version import __version__
 
 Arrays = Mapping[str, Array]  # states and memories, under "block/array"
@@ -52,6 +53,17 @@ class Context:
         previous: Context | None = None,
         changed: Collection[str] = (),
         arrays: Arrays | None = None,
+    ) -> None:
+        with in_bulk(len(diagram)):
+            self._build(diagram, settings, previous, changed, arrays)
+
+    def _build(
+        self,
+        diagram: Diagram,
+        settings: Settings,
+        previous: Context | None,
+        changed: Collection[str],
+        arrays: Arrays | None,
     ) -> None:
         self.schedule, settings = _scheduled(diagram, settings)
         self.diagram, self.settings = diagram, settings

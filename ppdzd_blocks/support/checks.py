@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ppdzd_blocks.support.errors import DiagramError
 
 Array = NDArray[np.float64]
+REAL = (int, float, numbers.Real)  # the first two only save time
 MOST_CHANNELS = 10**6  # a step of a wider signal takes seconds, so a larger size is a slip
 
 
@@ -33,7 +34,7 @@ def vector(name: str, value: Any, *, infinite: bool = False) -> Array:
         raise DiagramError(f"{name} must be a number or a list of numbers, not {value!r}") from None
     if array.ndim > 1:
         raise DiagramError(f"{name} has shape {array.shape}: give a number or a flat list")
-    if np.isnan(array).any() if infinite else not np.isfinite(array).all():
+    if np.count_nonzero(np.isnan(array) if infinite else ~np.isfinite(array)):  # faster than any()
         raise DiagramError(f"{name} is {show(array)}: give finite numbers")
     array.flags.writeable = False
     return array
@@ -42,7 +43,7 @@ def vector(name: str, value: Any, *, infinite: bool = False) -> Array:
 def positive(name: str, value: Any, *, zero: bool = False) -> Array:
     """Like `vector`, with every entry above zero (or, with `zero`, not below it)."""
     array = vector(name, value)
-    if (array < 0 if zero else array <= 0).any():
+    if np.count_nonzero(array < 0 if zero else array <= 0):
         wanted = "zero or a positive value" if zero else "a positive value"
         raise DiagramError(f"{name} is {show(array)}: give {wanted}")
     return array
@@ -59,7 +60,7 @@ def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
 def count(name: str, value: Any, least: int = 0) -> int:
     """A whole number that is at least `least`."""
     number: Any = value
-    if not (isinstance(value, numbers.Real) and least <= number < np.inf and number % 1 == 0):
+    if not (isinstance(value, REAL) and least <= number < np.inf and number % 1 == 0):
         raise DiagramError(f"{name} is {value!r}: give a whole number, {least} or more")
     return int(number)
 

@@ -1,0 +1,25 @@
+"""Making many objects at once, without the garbage collector walking them again and again."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+MANY_BLOCKS = 1000  # fewer seldom set off a full collection
+
+
+@contextmanager
+def in_bulk(blocks: int) -> Iterator[None]:
+    """Put off collections until the end of work on many blocks, which makes no garbage.
+
+    Otherwise they take a third of the time.
+    """
+    paused = blocks >= MANY_BLOCKS and gc.isenabled()
+    try:
+        if paused:
+            gc.disable()
+        yield
+    finally:
+        if paused:
+            gc.enable()
