@@ -11,7 +11,7 @@ import numpy as np
 
 from ppdzd_blocks.blocks.plants.measurement import WRONG_F, explain_pair, store, store_pair
 from ppdzd_blocks.blocks.plants.wrapping import check_function
-from ppdzd_blocks.engine.jit.native import on_stack
+from ppdzd_blocks.engine.jit.native import copy, on_stack
 from ppdzd_blocks.model.block import Block, Setup
 from ppdzd_blocks.model.kernels import Kernel, compiles, kernel
 from ppdzd_blocks.support import checks
@@ -21,22 +21,15 @@ from ppdzd_blocks.support.errors import DiagramError
 __all__ = ["Plant"]
 
 
-@kernel
-def _own(source: Array, scratch: Array) -> Array:
-    for i in range(source.size):
-        scratch[i] = source[i]
-    return scratch
-
-
 @functools.lru_cache(maxsize=256)
 def _compiled(fn: Any, disturbed: bool) -> Kernel:
     def undisturbed(x: Array, own_x: Array, f: Array, g: Array, got: Array) -> int:
-        return store_pair(fn(_own(x, own_x)), f, g, got)
+        return store_pair(fn(copy(x, own_x)), f, g, got)
 
     def with_disturbance(
         x: Array, w: Array, own_x: Array, own_w: Array, f: Array, g: Array, got: Array
     ) -> int:
-        return store_pair(fn(_own(x, own_x), _own(w, own_w)), f, g, got)
+        return store_pair(fn(copy(x, own_x), copy(w, own_w)), f, g, got)
 
     chosen: Kernel = with_disturbance if disturbed else undisturbed
     return kernel(chosen)
@@ -62,14 +55,14 @@ def _compiled_in_place(fn: Any, n: int, m: int, disturbance: int) -> Kernel:
 
     def undisturbed(x: Array, f: Array, g: Array, got: Array) -> int:
         filled = _blank(new_g())
-        cost = fn(_own(x, new_x()), filled)
-        _own(filled, g)
+        cost = fn(copy(x, new_x()), filled)
+        copy(filled, g)
         return _store_cost(cost, f, got)
 
     def with_disturbance(x: Array, w: Array, f: Array, g: Array, got: Array) -> int:
         filled = _blank(new_g())
-        cost = fn(_own(x, new_x()), _own(w, new_w()), filled)
-        _own(filled, g)
+        cost = fn(copy(x, new_x()), copy(w, new_w()), filled)
+        copy(filled, g)
         return _store_cost(cost, f, got)
 
     chosen: Kernel = with_disturbance if disturbance else undisturbed

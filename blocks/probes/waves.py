@@ -52,10 +52,13 @@ def _waves(shape: Kernel) -> Kernel:
         dither: Array,
         carrier: Array,
     ) -> None:
-        for i in range(dither.size):
+        delayed = False
+        for i in range(dither.size):  # with no branch in it, so that channels go side by side
             d = shape(frequencies[i] * t)
-            late = shape(frequencies[i] * (t - delay[i])) if delay[i] else d
-            dither[i], carrier[i] = amplitude[i] * d, gain[i] * late
+            dither[i], carrier[i] = amplitude[i] * d, gain[i] * d
+            delayed |= delay[i] != 0
+        for i in range(dither.size if delayed else 0):
+            carrier[i] = gain[i] * shape(frequencies[i] * (t - delay[i]))
 
     return evaluate
 

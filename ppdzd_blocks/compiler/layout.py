@@ -14,6 +14,7 @@ from ppdzd_blocks.model.block import View
 from ppdzd_blocks.support.checks import Array
 
 LINE = 8  # floats in a cache line; recording takes half as long over whole lines
+VECTOR = 4  # floats that one instruction takes; an array as long is aligned for it
 HEADER = LINE  # t, dt, t_mid and the stage
 TIMES = {"t": 0, "dt": 1, "t_mid": 2}  # where in the header these numbers are
 
@@ -71,9 +72,11 @@ class Layout:
         moving = [task for task in tasks if task.form.derivative is not None]
         moving.sort(key=lambda task: any((task.name, state) in shown for state in task.states))
         continuous = [(task, state) for task in moving for state in task.states]
-        self.states = self._place_all([(task.name, state) for task, state in continuous])
+        for task, state in continuous:
+            self._place((task.name, state), task.arrays[state].size)
+        self.states = Span(HEADER, self._end - HEADER)
         others = [self._root(t.name, port)[0] for t in tasks for port in t.form.outputs]
-        self.wires = self._place_all(wanted + others)
+        self._place_all(wanted + others)
         self._end = _whole_lines(self._end)
         self.rates = Span(self._end, self.states.size)
         for task, state in continuous:
@@ -157,9 +160,9 @@ class Layout:
         self._end += size
         return span
 
-    def _place_all(self, keys: list[tuple[str, str]]) -> Span:
-        start = self._end
+    def _place_all(self, keys: list[tuple[str, str]]) -> None:
         for key in keys:
             if key not in self._spans:
-                self._place(key, self._size(self.schedule.tasks[key[0]], key[1]))
-        return Span(start, self._end - start)
+                size = self._size(self.schedule.tasks[key[0]], key[1])
+                self._end += -self._end % VECTOR if size >= VECTOR else 0
+                self._place(key, size)

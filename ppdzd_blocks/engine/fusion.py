@@ -9,7 +9,7 @@ function is called through its address, so it is never part of what is cached.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,63 +22,74 @@ from ppdzd_blocks.model.kernels import Kernel, arguments, compiles, fingerprint
 
 # The entry's arguments: the call that failed, the buffer's address, then what each batch needs.
 CALL, BUFFER, ROWS = range(3)
-LEAST_BATCH = 8  # like calls in a row that become a loop, as those of many agents do
+LEAST_REPEATS = 8  # of a pattern of calls that becomes a loop, as those of many agents do
+LONGEST_PATTERN = 32  # calls
 
 
-def batches(calls: Sequence[Call]) -> list[list[Call]]:
-    """The calls in order, each alone or in a run of calls that differ only in their places."""
+def batches(calls: Sequence[Call]) -> Iterator[tuple[int, int]]:
+    """Cut the calls into patterns that repeat but for their places: each one's length and count."""
+    kinds = [
+        (call.kernel, [span.size for span in call.spans])
+        if call.when is None and _inlines(call)
+        else object()
+        for call in calls
+    ]
 
-    def likeness(call: Call) -> object:
-        plain = call.when is None and compiles(call.kernel) and fingerprint(call.kernel)
-        return (call.kernel, [span.size for span in call.spans]) if plain else object()
+    def repeats(first: int, length: int) -> int:
+        unlike = (i for i in range(first + length, len(kinds)) if kinds[i] != kinds[i - length])
+        return (next(unlike, len(kinds)) - first) // length
 
-    runs = (list(run) for _, run in itertools.groupby(calls, likeness))
-    return [b for run in runs for b in ([run] if len(run) >= LEAST_BATCH else [[c] for c in run])]
+    first = 0
+    while first < len(kinds):
+        found = ((length, repeats(first, length)) for length in range(1, LONGEST_PATTERN + 1))
+        length, count = next((each for each in found if each[1] >= LEAST_REPEATS), (1, 1))
+        yield length, count
+        first += length * count
+
+
+def _inlines(call: Call) -> bool:
+    return bool(compiles(call.kernel) and fingerprint(call.kernel))
 
 
 class Fusion:
     """The calls `first` to `last` of a table, as one row."""
 
     def __init__(self, table: Table, first: int, last: int) -> None:
-        self._first, self._body = first, list[str]()
-        self._names: dict[Kernel, str] = {}
-        # After the head, each batch has two numbers: a row of the table, or else its count and
+        self._body, self._names = list[str](), dict[Kernel, str]()
+        # After the head, each batch has three numbers: a row of the table, or else its count and
         # where the places of its arrays are listed. Then comes the index of its first call.
-        grouped = batches(table.calls[first:last])
-        head, places, index = [0, table.layout.buffer.ctypes.data], list[int](), 0
-        for batch in grouped:
-            at = len(head)
-            if len(batch) == 1:
-                head += [*table.rows[first + index], index]
-                self._body += self._single(batch[0], at)
+        grouped = list(batches(table.calls[first:last]))
+        head, places = [0, table.layout.buffer.ctypes.data], list[int]()
+        for length, count in grouped:
+            at, calls = len(head), table.calls[first : first + length * count]
+            if count == 1:
+                head += [*table.rows[first], first]
+                self._body += self._single(calls[0], at)
             else:
-                head += [len(batch), ROWS + 3 * len(grouped) + len(places), index]
-                places += [span.start for call in batch for span in call.spans]
-                self._body += self._loop(batch[0], at)
-            index += len(batch)
+                head += [count, ROWS + 3 * len(grouped) + len(places), first]
+                places += [span.start for call in calls for span in call.spans]
+                self._body += self._loop(calls[:length], at)
+            first += len(calls)
         self._body.append("return 0")
         self._kernels = {name: kernel for kernel, name in self._names.items()}
         self._arguments = np.array([*head, *places], dtype=np.int64)
         self._entry: Any = None
 
     def _single(self, call: Call, at: int) -> list[str]:
-        if compiles(call.kernel) and fingerprint(call.kernel):
+        if _inlines(call):
             made = self._made(call, [str(span.start) for span in call.spans])
             made += f" if b[{call.when.start}] else 0" if call.when else ""
         else:
             made = f"call(a[{at}], a[{BUFFER}], a[{at + 1}])"
-        return [f"s = {made}", "if s:", f"    a[{CALL}] = a[{at + 2}]", "    return s"]
+        return _checked(made, f"a[{at + 2}]")
 
-    def _loop(self, call: Call, at: int) -> list[str]:
-        width = len(call.spans)
-        return [
-            f"for r in range(a[{at}]):",
-            f"    p = a[{at + 1}] + {width} * r",
-            f"    s = {self._made(call, [f'a[p + {k}]' for k in range(width)])}",
-            "    if s:",
-            f"        a[{CALL}] = a[{at + 2}] + r",
-            "        return s",
-        ]
+    def _loop(self, pattern: list[Call], at: int) -> list[str]:
+        lines = [f"p = a[{at + 1}] + {sum(len(call.spans) for call in pattern)} * r"]
+        place = itertools.count()
+        for i, call in enumerate(pattern):
+            made = self._made(call, [f"a[p + {next(place)}]" for _ in call.spans])
+            lines += _checked(made, f"a[{at + 2}] + {len(pattern)} * r + {i}")
+        return [f"for r in range(a[{at}]):", *(f"    {line}" for line in lines)]
 
     def _made(self, call: Call, starts: list[str]) -> str:
         values = [
@@ -95,9 +106,13 @@ class Fusion:
     @property
     def failed_call(self) -> int:
         """After a failure, the row of the table that caused it."""
-        return self._first + int(self._arguments[CALL])
+        return int(self._arguments[CALL])
 
     def row(self) -> list[int]:
         """Compile or load the function, and return the row that calls it."""
         self._entry = compile_entry(self._body, self._kernels)
         return [self._entry.address, self._arguments.ctypes.data]
+
+
+def _checked(made: str, row: str) -> list[str]:
+    return [f"s = {made}", "if s:", f"    a[{CALL}] = {row}", "    return s"]

@@ -30,7 +30,7 @@ from ppdzd_blocks.support.checks import Array
 COMPILE_AFTER_STEPS = 1_000_000
 LOAD_AFTER_STEPS = 20_000
 USUAL_CALLS = 15
-MOST_BATCHES = 300
+MOST_WRITTEN = 300  # calls in a fused function's source; more would take seconds to compile
 CALLBACK_CALLS = 50  # a call back into Python takes as long as so many others, and is never fused
 _STEPS_BY_STRUCTURE: Counter[int] = Counter()
 
@@ -242,7 +242,8 @@ class Machine:
             return
         stretches = list(itertools.pairwise(self._ends))
         if not self._fusions:
-            self._fusable = len(batches(self._table.calls)) <= MOST_BATCHES
+            written = itertools.accumulate(length for length, _ in batches(self._table.calls))
+            self._fusable = all(count <= MOST_WRITTEN for count in written)
             if not self._fusable:
                 return
             self._fusions = [Fusion(self._table, a, b) for a, b in stretches if a < b]

@@ -22,10 +22,16 @@ WEIGHTS = (1 / 6, 1 / 6, 2 / 3)
 
 @kernel
 def _check(values: Array) -> int:
-    bad = 0
-    for i in range(values.size):
-        bad |= not abs(values[i]) < math.inf
-    return bad
+    """A sum of eight is quicker to test. It may overflow, so it only says when to look closer."""
+    n, doubtful = values.size >> 3, False
+    for i in range(n):
+        total = values[i] + values[n + i] + values[2 * n + i] + values[3 * n + i]
+        total += values[4 * n + i] + values[5 * n + i] + values[6 * n + i] + values[7 * n + i]
+        doubtful |= not abs(total) < math.inf
+    for i in range(0 if doubtful else 8 * n, values.size):
+        if not abs(values[i]) < math.inf:
+            return 1
+    return 0
 
 
 @kernel
@@ -74,7 +80,8 @@ def _ssprk3(
 
 def check_call(layout: Layout) -> Call:
     """The call that fails if a wire or a continuous state is not finite."""
-    return Call(None, _check, (Span(layout.states.start, layout.states.size + layout.wires.size),))
+    first = layout.states.start
+    return Call(None, _check, (Span(first, layout.rates.start - first),))
 
 
 def commit_call(layout: Layout, stages: int) -> Call:

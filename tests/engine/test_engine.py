@@ -47,6 +47,28 @@ def test_steps_end_exactly_on_the_edges_of_the_paper_s_probes():
     ]
 
 
+@pytest.mark.parametrize(("T", "jump"), [(1, 0.3), (0.987, 0.3141), (2, 1.9999)])
+def test_one_step_from_each_edge_to_the_next_misses_no_other_jump(T, jump):
+    d = probed(SquareProbe([75, 150], 0.1))
+    d.STEP(T=jump, name="jump")
+    expected = {k / 300 for k in range(int(300 * T) + 1)} | {jump, T}
+    assert pz.simulate(d, T, dt=0.004, points="all").t.tolist() == sorted(expected)
+
+
+@pytest.mark.parametrize("width", [1, 7, 8, 29])
+def test_huge_values_pass_and_any_channel_that_is_not_finite_fails(width):
+    def run(bad, value):
+        d, g = pz.Diagram(), np.full(width, 1.7e308)
+        g[bad] = value
+        d.CONSTANT(0.0) >> d.add(Plant(lambda x: (0.0, g), 1, width), "plant")
+        return pz.simulate(d, 1, dt=0.5, record=["plant.f"])
+
+    assert run(0, 1.7e308).t[-1] == 1
+    for bad in range(width):
+        with pytest.raises(pz.SimulationError, match="its output g is"):
+            run(bad, (math.nan, math.inf, -math.inf)[bad % 3])
+
+
 @pytest.mark.parametrize("method", ["euler", "ssprk3"])
 def test_every_stage_sees_the_inside_of_its_step(method):
     d = pz.Diagram()

@@ -277,6 +277,17 @@ def next_times(
     steps, taken, place = position[2], position[3], int(position[4])
     almost, beyond, count = stop * (1 - SAME_TIME), stop * (1 + SAME_TIME), 0
     while count < times.size:
+        if taken == steps and counters.shape[1] == 1 and end == counters[4, 0]:
+            # One step from each jump to the next, as under most probes and clocks: the same times,
+            # without the search.
+            a, b, c, k = counters[0, 0], counters[1, 0], counters[2, 0], counters[3, 0]
+            limit = min(single[place], T, almost) * (1 - 2 * SAME_TIME)
+            while count < times.size - 1:
+                time = (a * (k + 1) + b) / c
+                if not (end * (1 + SAME_TIME) < time < limit and _steps_in(end, time, dt) == 1):
+                    break
+                times[count], end, k, count = time, time, k + 1, count + 1
+            counters[3, 0], counters[4, 0] = k, end
         if taken == steps:
             begin = end
             passed = begin * (1 + SAME_TIME)

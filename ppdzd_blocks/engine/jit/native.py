@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from ppdzd_blocks.model.kernels import kernel
@@ -59,3 +60,28 @@ def on_stack(size: int) -> Any:
     type_callable(scratch)(lambda context: lambda: kind)
     lower_builtin(scratch)(generate)
     return scratch
+
+
+def copy(source: Any, target: Any) -> Any:
+    """Fill `target` from another array that is as long, and return it.
+
+    numba makes it one copy, where it would guard a loop against overlap.
+    """
+    for i in range(source.size):
+        target[i] = source[i]
+    return target
+
+
+@type_callable(copy)
+def _type_copy(context: Any) -> Any:
+    return lambda source, target: target
+
+
+@lower_builtin(copy, types.Array, types.Array)
+def _lower_copy(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    source, target = (
+        context.make_array(kind)(context, builder, value)
+        for kind, value in zip(signature.args, values, strict=True)
+    )
+    cgutils.raw_memcpy(builder, target.data, source.data, source.nitems, 8, align=8)
+    return impl_ret_borrowed(context, builder, signature.return_type, values[1])
