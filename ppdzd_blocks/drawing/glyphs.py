@@ -5,10 +5,13 @@ from __future__ import annotations
 import re
 from functools import cache, lru_cache
 from pathlib import Path as FilePath
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib import font_manager
+from matplotlib.ft2font import LoadFlags
+from matplotlib.mathtext import MathTextParser
 from matplotlib.path import Path
 from matplotlib.textpath import TextToPath
 from matplotlib.transforms import Affine2D
@@ -16,6 +19,20 @@ from matplotlib.transforms import Affine2D
 _BUNDLED = ("STIXGeneral.ttf", "DejaVuSans.ttf")
 _EM = 100.0  # glyphs are measured at this size, then scaled
 _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C"}
+
+
+class _Parser(MathTextParser):  # type: ignore[type-arg]
+    """matplotlib's own first imports the raster backend, which takes as long as all the parsing."""
+
+    def parse(self, s: str, dpi: float = 72, prop: Any = None, **options: Any) -> Any:
+        try:
+            return self._parse_cached(s, dpi, prop, False, LoadFlags.NO_HINTING)  # type: ignore[attr-defined]
+        except (AttributeError, TypeError):  # it is private, and may change
+            return super().parse(s, dpi, prop, **options)
+
+
+_TRACER = TextToPath()
+_TRACER.mathtext_parser = _Parser("path")
 
 
 @lru_cache(maxsize=1024)
@@ -27,7 +44,7 @@ def outline(formula: str) -> Path:
         rest = Affine2D().translate(0.9, 0).transform_path(outline(formula[4:]))
         return Path.make_compound_path(sign, rest)
     font = font_manager.FontProperties(fname=_bundled()[0], size=_EM, math_fontfamily="stix")
-    vertices, codes = TextToPath().get_text_path(font, f"${formula}$", ismath=True)
+    vertices, codes = _TRACER.get_text_path(font, f"${formula}$", ismath=True)
     if not len(vertices):
         return Path(np.zeros((1, 2)), [Path.MOVETO])
     points = np.array(vertices, dtype=float) / _EM
@@ -43,7 +60,7 @@ def plain_outline(plain: str) -> Path | None:
         if file not in _bundled() or not all(font.get_char_index(ord(c)) for c in letters):
             return None
         style = font_manager.FontProperties(fname=file, size=_EM)
-        vertices, codes = TextToPath().get_text_path(style, letters, ismath=False)
+        vertices, codes = _TRACER.get_text_path(style, letters, ismath=False)
         if len(vertices):
             pieces.append(Path(np.array(vertices, dtype=float) / _EM + (x, 0), codes))
         x += width

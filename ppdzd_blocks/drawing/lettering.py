@@ -6,8 +6,6 @@ import re
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
-from ppdzd_blocks.drawing.arranging.keeping import kept
-
 _GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma "
     "tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
@@ -82,14 +80,12 @@ def _measure(plain: str, formula: str | None) -> tuple[float, float, float]:
 
 
 @cache
-@kept
 def _advance(letter: str) -> float:
     from ppdzd_blocks.drawing import glyphs
 
     return glyphs.runs(letter)[0][2]
 
 
-@kept
 def _extent(formula: str) -> tuple[float, float, float]:
     from ppdzd_blocks.drawing import glyphs
 
@@ -97,7 +93,6 @@ def _extent(formula: str) -> tuple[float, float, float]:
 
 
 @lru_cache(maxsize=1024)
-@kept
 def svg_path(plain: str, formula: str | None) -> str | None:
     """A text's outline in thousandths of an em, or None if only the viewer has its font."""
     from ppdzd_blocks.drawing import glyphs

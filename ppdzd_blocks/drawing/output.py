@@ -20,6 +20,7 @@ from ppdzd_blocks.drawing.listing import listing
 from ppdzd_blocks.drawing.nesting import Names, Nesting
 from ppdzd_blocks.drawing.sketch import sketch
 from ppdzd_blocks.support.files import atomic
+from ppdzd_blocks.support.memory import in_bulk
 
 if TYPE_CHECKING:
     from ppdzd_blocks.model.diagram import Diagram
@@ -73,6 +74,7 @@ def table(diagram: Diagram, *, expand: bool | Names = False, only: Names | None 
     return listing(fold(nesting, nesting.choose(expand, only)))
 
 
+@in_bulk()  # the first drawing imports matplotlib
 def geometry_of(
     diagram: Diagram, *, expand: bool | Names = False, only: Names | None = None
 ) -> Geometry:

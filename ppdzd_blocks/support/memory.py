@@ -10,10 +10,10 @@ MANY_BLOCKS = 1000  # fewer seldom set off a full collection
 
 
 @contextmanager
-def in_bulk(blocks: int) -> Iterator[None]:
-    """Put off collections until the end of work on many blocks, which makes no garbage.
+def in_bulk(blocks: int = MANY_BLOCKS) -> Iterator[None]:
+    """Put off collections during work that makes little garbage: on many blocks, or importing.
 
-    Otherwise they take a third of the time.
+    Otherwise they take up to a third of the time.
     """
     paused = blocks >= MANY_BLOCKS and gc.isenabled()
     try:

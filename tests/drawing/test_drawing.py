@@ -256,8 +256,7 @@ def test_nothing_collides_in_a_random_diagram(seed, size):
     assert faults(output.geometry_of(tangle(seed, size))) == []
 
 
-def test_a_diagram_with_too_many_long_wires_is_refused(monkeypatch, tmp_path):
-    monkeypatch.setenv("PPDZD_CACHE_DIR", str(tmp_path))
+def test_a_diagram_with_too_many_long_wires_is_refused(monkeypatch):
     monkeypatch.setattr(routing, "_Budget", partial(routing._Budget, 20_000))
     with pytest.raises(ValueError, match=r"too many long wires.*\.dot"):
         output.svg(tangle(0, 70))

@@ -124,13 +124,6 @@ for suffix in suffixes:
     for suffix in SUFFIXES:
         assert (here / f"loop.{suffix}").read_bytes() == (there / f"loop.{suffix}").read_bytes()
 
-    # Drawn again, the picture comes from the cache, with no search and no fonts.
-    (there / "loop.svg").unlink()
-    again = f"import sys\nsuffixes, folder = ['svg'], {str(there)!r}\n{script}print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", again], env=environment, text=True)
-    assert not re.search(r"drawing\.(glyphs|arranging\.layout)", loaded)
-    assert (here / "loop.svg").read_bytes() == (there / "loop.svg").read_bytes()
-
 
 @pytest.mark.parametrize("suffix", [*SUFFIXES, "SVG"])
 def test_an_empty_diagram_is_written(tmp_path, suffix):

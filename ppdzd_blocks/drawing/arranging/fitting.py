@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ppdzd_blocks.drawing.arranging.keeping import kept
+from ppdzd_blocks.drawing.arranging.layout import layout
 from ppdzd_blocks.drawing.arranging.thinning import is_crowded, thinned, with_buses
 from ppdzd_blocks.drawing.folding import fold
 from ppdzd_blocks.drawing.geometry import PAGE, SMALLEST_TEXT, WIDEST, Geometry
@@ -22,7 +22,7 @@ def fitted(nesting: Nesting, choice: Choice) -> Geometry:
     """The first of several ways to draw a diagram that fits the page, or else the plainest."""
     tried = []
     for drawn, lines in _ways(nesting, choice):
-        tried.append(_laid_out(drawn, lines))
+        tried.append(layout(drawn, lines))
         if tried[-1].fits:
             return tried[-1]
     return tried[0]
@@ -30,14 +30,7 @@ def fitted(nesting: Nesting, choice: Choice) -> Geometry:
 
 def roomy(nesting: Nesting, choice: Choice) -> Geometry:
     """The plainest drawing, for where the width does not matter."""
-    return _laid_out(*next(_ways(nesting, choice)))
-
-
-@kept
-def _laid_out(drawn: Sketch, lines: int) -> Geometry:
-    from ppdzd_blocks.drawing.arranging.layout import layout
-
-    return layout(drawn, lines)
+    return layout(*next(_ways(nesting, choice)))
 
 
 def _ways(nesting: Nesting, choice: Choice) -> Iterator[tuple[Sketch, int]]:

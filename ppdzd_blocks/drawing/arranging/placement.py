@@ -174,7 +174,7 @@ def _anneal(
     estimate, random = Estimate(graph, reading), np.random.RandomState(0)
     size = len(graph)
     chains = 64 if size <= 25 else 32
-    steps = min(max(10 * size**2, 100), 2000)
+    steps = min(max(30 * size, size**4 // 25), 2000)  # more find no better than another seed does
     state = np.repeat(start[:, :, None], chains, axis=2)
     stretch = fear * np.resize(_STRETCH, chains)
     best, best_cost = state.copy(), estimate(state, stretch)[0]

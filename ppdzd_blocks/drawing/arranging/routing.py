@@ -11,20 +11,18 @@ import itertools
 import math
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import dijkstra
 
-from ppdzd_blocks.drawing.arranging.estimate import BEND, CROSSING, SIDE_ENTRY, exit_toll
+from ppdzd_blocks.drawing.arranging.estimate import CROSSING, SIDE_ENTRY, exit_toll
 from ppdzd_blocks.drawing.arranging.placement import Cell, group_boxes
-from ppdzd_blocks.drawing.sketch import Port, Sketch
+from ppdzd_blocks.drawing.arranging.search import FREE, cheapest
+from ppdzd_blocks.drawing.sketch import Net, Port, Sketch
 
 Point = tuple[int, int]
 Box = tuple[float, float, float, float]  # left, right, top, bottom
 Node = tuple[int, int, int]  # layer (0 horizontal, 1 vertical), y, x
-_FREE, _SOLID = -1, -2
+_SOLID = -2
 _SPAN = 5  # grid lines across a part
 _JUNCTION, _TRESPASS = 3.0, 1.5
 _OVER_THE_TOP = 10.0  # for a wire that enters from above and does not come from there
@@ -99,16 +97,6 @@ class _Budget:
             )
 
 
-@lru_cache(maxsize=32)
-def _lattice(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Edges in CSR form: back, forth and layer change from each node; then a common start."""
-    node = np.arange(2 * height * width, dtype=np.int32).reshape(2, height, width)
-    to = np.stack([node, node, node[::-1]], axis=-1)
-    to[0, :, 1:, 0], to[0, :, :-1, 1] = node[0, :, :-1], node[0, :, 1:]
-    to[1, 1:, :, 0], to[1, :-1, :, 1] = node[1, :-1], node[1, 1:]
-    return to.ravel(), np.arange(0, to.size + 1, 3, dtype=np.int32)
-
-
 def _lines(sizes: list[int], tracks: int, across: float) -> tuple[list[int], np.ndarray]:
     """The first line of each column or row, and the length of every line."""
     channel = [2.0 / tracks] * tracks
@@ -144,8 +132,9 @@ class _Router:
         self.solid = [box(c.column, c.column, c.row, c.row + c.rows - 1) for c in cells]
         self.boxes: list[Box] = list(self.solid)
         budget.spend(4 * len(self.dx) * len(self.dy))
-        self.owner = np.full((2, len(self.dy), len(self.dx)), _FREE, dtype=np.int32)
-        self.group = np.full(self.owner.shape[1:], _FREE, dtype=np.int32)
+        self.claims = np.full((4, len(self.dy), len(self.dx)), FREE, dtype=np.int64)
+        self.owner, self.kept = self.claims[:2], self.claims[2:]
+        self.group = self.owner[0].copy()
         # Wires keep to the middle of a channel, which leaves room on both sides for later ones.
         self.toll = np.zeros(self.owner.shape)
         for start in [0, *(x + _SPAN for x in xs)]:
@@ -161,7 +150,7 @@ class _Router:
             self.group[top - m : bottom + m + 1, left - m : right + m + 1] = g
             edge = m + 0.3 + 0.3 / len(sketch.around(g))  # a frame lies within those around it
             self.group_boxes.append((left - edge, right + edge, top - edge, bottom + edge))
-        self.kept = np.full(self.owner.shape, _FREE, dtype=np.int32)
+        self.fines = [_fines(sketch, net) for net in sketch.nets]
         self.choices: dict[tuple[Port, bool], list[tuple[Pin, float]]] = {}
         for n, net in enumerate(sketch.nets):
             for port, out in [(net.source, True), *((sink, False) for sink in net.sinks)]:
@@ -275,7 +264,7 @@ class _Router:
 
     def _lift(self, n: int) -> Route:
         old = self.routes.pop(n)
-        self.owner[tuple(old.nodes.T)] = _FREE
+        self.owner[tuple(old.nodes.T)] = FREE
         return old
 
     def _lay(self, n: int, farthest_first: bool = False) -> bool:
@@ -286,17 +275,10 @@ class _Router:
             cell = self.cells[sink[0]]
             return abs(cell.column - here.column) + abs(cell.row - here.row)
 
-        groups = [self.sketch.parts[part].group for part, _ in (net.source, *net.sinks)]
-        allowed = np.zeros(len(self.sketch.groups) + 1, dtype=bool)  # the last is for no group
-        paths = [{*self.sketch.around(g), _FREE} for g in groups]
-        shared = set.intersection(*paths)
-        allowed[[*(set.union(*paths) - shared), max(shared)]] = True
-        for sink in sorted(net.sinks, key=distance, reverse=farthest_first):
-            if not self._connect(n, sink, allowed):
-                return False
-        return True
+        sinks = sorted(net.sinks, key=distance, reverse=farthest_first)
+        return all(self._connect(n, sink) for sink in sinks)
 
-    def _connect(self, n: int, sink: Port, allowed: np.ndarray) -> bool:
+    def _connect(self, n: int, sink: Port) -> bool:
         """Join one sink to the net's tree, or to its source, by the cheapest path."""
         tree, source = self.routes.get(n), self.sketch.nets[n].source
         used = set() if tree is None else {pin.node for pin in (tree.source, *tree.sinks)}
@@ -314,60 +296,30 @@ class _Router:
             starts = tree.nodes ^ np.array([1, 0, 0])
             crossed = self.owner[tuple(starts.T)]
             onward = tree.nodes[crossed == n]  # straight on from a corner, which looks better
-            starts = np.concatenate([onward, starts[crossed == _FREE]])
+            starts = np.concatenate([onward, starts[crossed == FREE]])
             tolls = _JUNCTION - 1.0 * (np.arange(len(starts)) < len(onward))
             if not len(starts):
                 return False
 
         # Search a window around the closest start and goal.
         apart = np.abs(starts[:, None, 1:] - goals[None, :, 1:]).sum(2)
-        s, g = np.unravel_index(apart.argmin(), apart.shape)
-        low = np.maximum(np.minimum(starts[s, 1:], goals[g, 1:]) - self.margin, 0)
-        high = np.maximum(starts[s, 1:], goals[g, 1:]) + self.margin + 1
-        ys, xs = slice(low[0], high[0]), slice(low[1], high[1])
-        owner, kept = self.owner[:, ys, xs], self.kept[:, ys, xs]
-        shape = owner.shape
-        self.budget.spend(owner.size)
-        closed = ((owner != _FREE) & (owner != n)) | ((kept != _FREE) & (kept != n))
-        plain = self.toll[:, ys, xs] + _TRESPASS * ~allowed[self.group[ys, xs]]
-        if allowed[_FREE]:  # a wire between groups runs up and down outside them
-            plain[1] += (1.0 if allowed.sum() > 2 else 0.2) * (self.group[ys, xs] != _FREE)
-        plain[0] += self.dx[xs]
-        plain[1] += self.dy[ys, None]
-        crossing = CROSSING * ((owner >= 0) & (owner != n))[::-1]
-        enter = np.where(closed, np.inf, plain + crossing).ravel()
-        to, first = _lattice(*shape[1:])
-        weights = np.where(owner.ravel() == n, np.inf, enter)[to].reshape(*shape, 3)
-        weights[..., 2] += BEND
-        # Feedback returns underneath: running left costs more above both ends.
-        above = max(min(self.solid[source[0]][2], self.solid[sink[0]][2]) - low[0], 0)
-        weights[0, :above, :, 0] += 1.2 * self.dx[xs]
-
-        def within(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            local = nodes - (0, *low)
-            keep = np.flatnonzero(((local >= 0) & (local < shape)).all(1))
-            return keep, np.ravel_multi_index(tuple(local[keep].T), shape)
-
-        start_kept, start = within(starts)
-        goal_kept, goal = within(goals)
-        origin = owner.size
-        graph = csr_matrix(
-            (
-                np.concatenate([weights.ravel(), tolls[start_kept] + enter[start]]),
-                np.concatenate([to, start], dtype=np.int32),
-                np.append(first, np.int32(len(to) + len(start))),
-            ),
-            shape=(origin + 1, origin + 1),
+        s, g = divmod(int(apart.argmin()), len(goals))
+        _, ys, xs = zip(starts[s].tolist(), goals[g].tolist(), strict=True)
+        top, left = (max(min(both) - self.margin, 0) for both in (ys, xs))
+        height = min(max(ys) + self.margin + 1, len(self.dy)) - top
+        width = min(max(xs) + self.margin + 1, len(self.dx)) - left
+        self.budget.spend(2 * height * width)
+        found = cheapest(
+            n,
+            min(self.solid[source[0]][2], self.solid[sink[0]][2]),
+            (top, left, height, width),
+            (self.claims, self.toll, self.group, self.fines[n], self.dy, self.dx),
+            (starts, tolls),
+            (goals, np.array([toll for _, toll in ends])),
         )
-        reach, before = dijkstra(graph, indices=origin, return_predecessors=True)
-        totals = np.round(reach[goal] + [ends[k][1] for k in goal_kept], 6)
-        choice = int(totals.argmin())
-        if not np.isfinite(totals[choice]):
+        if found is None:
             return False
-        flat = [int(goal[choice])]
-        while before[flat[-1]] != origin:
-            flat.append(int(before[flat[-1]]))
-        path = np.transpose(np.unravel_index(flat[::-1], shape)) + np.array([0, *low])
+        choice, cost, path = found
         nodes: list[Node] = [(layer, y, x) for layer, y, x in path.tolist()]
 
         points = [(x, y) for _, y, x in nodes]
@@ -375,13 +327,27 @@ class _Router:
             pin = next(pin for pin, _ in self.choices[source, True] if pin.node == nodes[0])
             tree = self.routes[n] = Route(pin)
             points.insert(0, pin.point)
-        end = ends[goal_kept[choice]][0]
+        end = ends[choice][0]
         tree.sinks.append(end)
         tree.branches.append(_corners([*points, end.point]))
         tree.nodes = np.concatenate([tree.nodes, path])
-        tree.cost += float(totals[choice] - crossing.ravel()[flat].sum())
+        crossed = self.owner[1 - path[:, 0], path[:, 1], path[:, 2]]
+        tree.cost += cost - CROSSING * int(np.count_nonzero((crossed >= 0) & (crossed != n)))
         self.owner[tuple(path.T)] = n
         return True
+
+
+def _fines(sketch: Sketch, net: Net) -> np.ndarray:
+    """What a net pays in each layer of each group. The last column is for no group."""
+    groups = [sketch.parts[part].group for part, _ in (net.source, *net.sinks)]
+    paths = [{*sketch.around(g), FREE} for g in groups]
+    shared = set.intersection(*paths)
+    allowed = {*(set.union(*paths) - shared), max(shared)}
+    fines = np.full((2, len(sketch.groups) + 1), _TRESPASS)
+    fines[:, list(allowed)] = 0.0
+    if FREE in allowed:  # a wire between groups runs up and down outside them
+        fines[1, :FREE] += 1.0 if len(allowed) > 2 else 0.2
+    return fines
 
 
 def _off_centre(tracks: int) -> np.ndarray:

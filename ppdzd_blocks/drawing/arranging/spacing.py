@@ -6,13 +6,13 @@ columns. The horizontal pass then separates all that still share a height. So no
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
-from scipy.sparse import coo_matrix
 
+from ppdzd_blocks.drawing.arranging.simplex import minimum
 from ppdzd_blocks.drawing.geometry import WIDEST, Label, Point, Rectangle
 from ppdzd_blocks.drawing.lettering import Text
 
@@ -106,20 +106,17 @@ class Axis:
                 self.order(extent.high, self.end)
 
     def solve(self) -> None:
-        entries = []
-        for row, (a, b, slack) in enumerate(self._rows):
-            entries += [(row, u, 1 / len(a.unknowns)) for u in a.unknowns]
-            entries += [(row, u, -1 / len(b.unknowns)) for u in b.unknowns]
+        rows = [defaultdict[int, float](float) for _ in self._rows]
+        for row, (a, b, slack) in zip(rows, self._rows, strict=True):
+            for position, sign in ((a, 1), (b, -1)):
+                for unknown in position.unknowns:
+                    row[unknown] += sign / len(position.unknowns)
             if slack is not None:
-                entries.append((row, slack, -1.0))
-        rows, columns, factors = zip(*entries, strict=True)
-        matrix = coo_matrix((factors, (rows, columns)), (len(self._rows), len(self._costs)))
-        limits = [b.offset - a.offset for a, b, _ in self._rows]
-        bounds = [(0, 0), *[(0, None)] * (len(self._costs) - 1)]
-        solution = linprog(self._costs, matrix, limits, bounds=bounds, method="highs-ds")
-        if not solution.success:
-            raise RuntimeError(f"could not space the drawing, which is a bug: {solution.message}")
-        self.values = solution.x
+                row[slack] = -1.0
+        values = minimum(self._costs, rows, [b.offset - a.offset for a, b, _ in self._rows])
+        if values is None:
+            raise RuntimeError("could not space the drawing, which is a bug")
+        self.values = values
 
     def __getitem__(self, position: Position) -> float:
         total = sum(self.values[u] for u in position.unknowns)
