@@ -12,6 +12,7 @@ import numpy as np
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.layout import (
     FIELDS,
+    LEVEL,
     SIZE,
     SLOPES,
     USES,
@@ -89,14 +90,16 @@ class ProbeSize(AdaptiveBlock):
     def evaluate(
         target: Array, anchor: Array, report: Array, variance: Array, stride: Array, scale: Array,
         needed: Array, notch: Array, hidden: Array, least: Array, largest: Array, per_step: Array,
-        amplitude: Array,
+        estimate: Array, amplitude: Array,
     ) -> None:  # fmt: skip
-        n, step, uses, noisy = anchor.size, stride[0], 0.0, False
+        n, p = anchor.size, estimate.size // variance.size
+        step, uses, noisy = stride[0], 0.0, False
         for i in range(n):
             step = max(step, abs(target[i] - anchor[i]) / scale[i])
         for c in range(variance.size):
             uses = max(uses, report[c * FIELDS + USES])
-            noisy = noisy or variance[c] > square(2 * th.SIZE_ROUNDING * report[c * FIELDS + SIZE])
+            extent = report[c * FIELDS + SIZE] + abs(estimate[c * p + LEVEL])
+            noisy = noisy or variance[c] > square(th.INAUDIBLE * extent)
         for i in range(n):
             wanted = per_step[0] * step * step * step / (step * step + hidden[i] + th.TINY)
             if uses <= n:

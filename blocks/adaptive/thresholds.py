@@ -19,6 +19,8 @@ CELL_BUDGET = 8_000_000  # entries of all the cells' covariances: 64 MB
 # What is believed before the first probe, in sizes.
 SLOPE_PRIOR = 3.0  # the size comes from one probe, and may be too small by this much
 CURVATURE_PRIOR = 3.0  # a slope changes by about itself within a third of the scale
+ALIKE = 1.0  # of that variance again, common to all inputs: at a minimum all curve upward
+COUPLING_PRIOR = 0.3  # of that variance, off the diagonal: a positive Hessian is smaller there
 ROUGHNESS_PRIOR = 5.0  # likewise for the third derivative
 CONTEXT_PRIOR = 10.0  # a disturbance may move a channel by far more than the inputs can
 EARLY_SURPRISE = 2.5  # standard deviations, in the first probes, that show the prior was too narrow
@@ -67,6 +69,7 @@ CHECK_EVERY = 20  # readings, at least, between two checks that a channel is sti
 LOUDER = 9.0  # times the variance: repeats that differ by this much replace the estimate,
 LOUDEST = 0.05  # up to this many sizes, since more is likelier a fault,
 PATIENCE = 40  # unless it has lasted for this many readings
+INAUDIBLE = 1e-9  # of a reading: less, as an iterative solver leaves, is not worth averaging
 ROUNDING = 1e-14  # of a reading: what a few dozen operations in float64 leave
 SIZE_ROUNDING = 1e-12  # likewise, of its size, for a reading near zero
 
@@ -84,6 +87,7 @@ FIRST_WANDER, LEAST_WANDER = 1e-6, 1e-9  # a slope's drift, over one probe's dou
 WANDER_MEMORY = 0.01  # the slowest rate, per n readings, at which its evidence is forgotten,
 WANDER_HASTE = 0.3  # and the fastest
 WANDER_DECAY = 0.4  # memories: how fast it falls without evidence
+LEAN_RATE = 0.05  # per reading: the probe's mean, which is known then to a sixth of its size
 ALARMS = 3  # tests for a change of slope,
 FASTEST_ALARM, ALARM_RATIO = 0.2, 4.0  # each over 4 times as many readings, from 5 n
 ALARM = 4.3  # above the root of n. A false alarm throws the slopes away, so it is kept that rare

@@ -1,6 +1,7 @@
 """The figures of docs/optimizer.md. Name the parts to run, or none for all that need no data.
 
-The parts `inverters`, `wind` and `cutest` take a file: `wind=farm.npz`. See optimizer_trials.py.
+The parts `inverters`, `switch`, `wind` and `cutest` take a file: `wind=farm.npz`. See
+optimizer_trials.py. `cutest` and `equalities` need the package optiprofiler.
 """
 
 import csv
@@ -18,7 +19,9 @@ from optimizer_trials import (
     Wind,
     measured_sun,
     score,
+    switched_feeder,
     until_optimal,
+    with_equalities,
 )
 from scipy.optimize import minimize
 
@@ -99,6 +102,24 @@ def inverters(path):
         print(seed, np.round(shares, 1))
 
 
+def switch(path):
+    print("% of the feasible time after 11:00 beyond the limits, when a switch then changes the")
+    print("feeder: droop, dual ascent, the Optimizer with jacobian, and with known_cost too")
+    morning, rest = np.split(measured_sun(path), [1800])
+    for seed in SEEDS:
+        before, after = Inverters(morning, seed), Inverters(rest, seed, feeder=switched_feeder())
+        rivals = [
+            Droop(before),
+            DualAscent(before),
+            controller(before, seed, jacobian=before.jacobian),
+            controller(before, seed, jacobian=before.jacobian, known_cost=lambda x: x @ x),
+        ]
+        for one in rivals:
+            before.beyond(one, seed)
+        shares = [100 * after.beyond(one, seed + 1)[after.feasible].mean() for one in rivals]
+        print(seed, np.round(shares, 1), f"feasible {after.feasible.mean():.0%} of the time")
+
+
 def wind(path):
     trial = Wind(path)
     for seed in SEEDS:
@@ -107,13 +128,21 @@ def wind(path):
         print(f"wind, seed {seed}: {100 * share:.1f}% of the optimum's gain")
 
 
+def _solve(problems):
+    ours = [p.needed(controller(p, limits=(p.floor, 0))) for p in problems]
+    for name, needed in (("Optimizer", ours), ("COBYQA", [p.needed_by_cobyqa() for p in problems])):
+        solved = [k for k in needed if np.isfinite(k)]
+        print(f"{name}: {len(solved)} of {len(needed)}, median {np.median(solved):.1f} (n + 1)")
+
+
 def cutest(path):
     """`path` is a CSV file with each problem's `name` and `best` cost."""
     with open(path) as table:
-        problems = [Cutest(row["name"], float(row["best"])) for row in csv.DictReader(table)]
-    needed = np.array([p.needed(controller(p, limits=(p.floor, 0))) for p in problems])
-    solved = needed[np.isfinite(needed)]
-    print(f"solved {solved.size} of {needed.size}, in a median of {np.median(solved):.1f} (n + 1)")
+        _solve([Cutest(row["name"], float(row["best"])) for row in csv.DictReader(table)])
+
+
+def equalities():
+    _solve(with_equalities())
 
 
 def _seconds(n, m, measure, samples, bound=2.5):
@@ -146,8 +175,8 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (drifting, safe, quiet, two, speed)}
-    with_data = {part.__name__: part for part in (inverters, wind, cutest)}
+    parts = {part.__name__: part for part in (drifting, safe, quiet, two, speed, equalities)}
+    with_data = {part.__name__: part for part in (inverters, switch, wind, cutest)}
     for argument in sys.argv[1:] or parts:
         name, *files = argument.split("=", 1)
         if name not in (with_data if files else parts):

@@ -3,12 +3,14 @@
 Anything with `ask()`, `tell(f, g)` and `x` can be scored: `score(TRIALS["fast"](), controller)`.
 """
 
+import csv
 import functools
+import importlib.resources
 import warnings
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
-from scipy.optimize import fsolve, linprog, minimize
+from scipy.optimize import NonlinearConstraint, fsolve, linprog, minimize
 
 from ppdzd_blocks.blocks import Feeder
 from ppdzd_blocks.blocks.plants.grid import power_flow
@@ -20,8 +22,8 @@ LOW, HIGH = 0.95, 1.05  # p.u.
 class Grid:
     """The 69-node feeder's power flow, with injections at some buses and meters at others."""
 
-    def __init__(self, devices, meters):
-        feeder = Feeder.baran_wu_69()
+    def __init__(self, devices, meters, feeder=None):
+        feeder = feeder or Feeder.baran_wu_69()
         self.network, self.demand = feeder._network.copy(), feeder._demand()
         self.devices, self.meters = ([feeder._position[b] for b in at] for at in (devices, meters))
         self.v, self.work = np.zeros(69), np.zeros(69 * power_flow.WORK)
@@ -32,6 +34,16 @@ class Grid:
         net[1, self.devices] -= q
         power_flow.solve(self.network, net[0], net[1], self.v, self.work)
         return np.sqrt(self.v[self.meters])
+
+
+def switched_feeder():
+    """The feeder with line 14-15 open, and nodes 15 to 27 fed from node 54 by their tie line."""
+    path = importlib.resources.files("ppdzd_blocks.blocks.plants.grid") / "data" / "feeder69.csv"
+    rows = np.genfromtxt(path, delimiter=",", skip_header=5, usecols=range(6))
+    loads = {int(node): (p / 1e3, q / 1e3) for node, *_, p, q in rows}
+    rows[rows[:, 0] == 15, :4] = 27, 54, 1.0, 0.5
+    lines, (r, x) = rows[:, :2].astype(int).tolist(), rows[:, 2:4].T
+    return Feeder(lines, r=r, x=x, base_kv=12.66, substations={1: 1.0}, loads=loads)
 
 
 class Trial:
@@ -174,10 +186,10 @@ class Inverters:
     30% wrong. The cost is the sum of squares of x.
     """
 
-    def __init__(self, sun, seed=0, n=30):
+    def __init__(self, sun, seed=0, n=30, feeder=None):
         rng = np.random.default_rng(seed)
         buses = np.sort(rng.choice(np.arange(5, 69), n, replace=False)) + 1
-        self.feeder, self.sun = Grid(buses, buses), sun
+        self.feeder, self.sun = Grid(buses, buses, feeder), sun
         self.lower, self.upper, self.x0, self.m = (
             np.full(n, -0.1),
             np.full(n, 0.1),
@@ -279,18 +291,45 @@ class Wind:
 
 
 class Cutest:
-    """A CUTEst problem from the package optiprofiler, as a black box with limits on `measure`."""
+    """A CUTEst problem from the package optiprofiler, as a black box with limits on `measure`.
 
-    def __init__(self, name, best):
+    Without `best`, it is what SLSQP finds from the same start, or NaN if that fails.
+    """
+
+    def __init__(self, name, best=None):
         from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
-        self.p, self.best = s2mpj_load(name), best
+        self.p = s2mpj_load(name)
         self.lower, self.upper = self.p.xl, self.p.xu
         self.x0 = np.clip(self.p.x0, self.lower, self.upper)
         self.f0, y = self.measure(self.x0)
         equalities = self.p.m_linear_eq + self.p.m_nonlinear_eq
         self.m, self.floor = y.size, np.where(np.arange(y.size) < equalities, 0, -np.inf)
-        self.slack = 1e-3 * max(1.0, self.violation(y))
+        self.slack, self.budget = 1e-3 * max(1.0, self.violation(y)), 150 * (self.x0.size + 1)
+        if best is None:
+            found, _ = self.minimise("SLSQP", ftol=1e-10, maxiter=300)
+            best = found.fun if found.success else np.nan
+        self.best = best
+
+    def minimise(self, method, **options):
+        """SciPy's result, and the measurements that it took. One gives f and all of g."""
+        taken = {}
+
+        def at(x):
+            if x.tobytes() not in taken:
+                taken[x.tobytes()] = self.measure(x)
+            return taken[x.tobytes()]
+
+        with warnings.catch_warnings(action="ignore"):
+            found = minimize(
+                lambda x: at(x)[0],
+                self.x0,
+                method=method,
+                bounds=np.c_[self.lower, self.upper],
+                constraints=NonlinearConstraint(lambda x: at(x)[1], self.floor, 0),
+                options=options,
+            )
+        return found, list(taken.values())
 
     def measure(self, x):
         p = self.p
@@ -302,12 +341,30 @@ class Cutest:
     def violation(self, y):
         return np.maximum(y, self.floor - y).max(initial=0)
 
-    def needed(self, controller):
-        """Measurements, in n + 1, until x is feasible and has closed all but 1e-3 of the gap."""
+    def solved(self, f, y):
+        """Whether a point is feasible, and has closed all but 1e-3 of the gap from the start."""
         gap = max(abs(self.f0 - self.best), 1e-3 * max(1.0, abs(self.best)))
-        for k in range(1, 150 * (self.x0.size + 1) + 1):
+        return f <= self.best + 1e-3 * gap and self.violation(y) <= self.slack
+
+    def needed(self, controller):
+        """Measurements, in n + 1, until its x has solved the problem."""
+        for k in range(1, self.budget + 1):
             controller.tell(*self.measure(controller.ask()))
-            f, y = self.measure(np.array(controller.x))
-            if f <= self.best + 1e-3 * gap and self.violation(y) <= self.slack:
+            if self.solved(*self.measure(np.array(controller.x))):
                 return k / (self.x0.size + 1)
         return np.inf
+
+    def needed_by_cobyqa(self):
+        _, taken = self.minimise("COBYQA", maxfev=self.budget)
+        first = next((k for k, y in enumerate(taken, 1) if self.solved(*y)), np.inf)
+        return first / (self.x0.size + 1)
+
+
+def with_equalities():
+    """All that have a cost, up to 10 inputs and up to 12 constraints, and that SLSQP solves."""
+    listing = importlib.resources.files("optiprofiler.problem_libs.s2mpj") / "probinfo_python.csv"
+    with listing.open() as table:
+        rows = [row for row in csv.DictReader(table) if row["isfeasibility"] == "0"]
+    small = [r for r in rows if int(r["dim"]) <= 10 and int(r["mcon"]) <= 12 and int(r["m_eq"])]
+    problems = (Cutest(row["problem_name"]) for row in small)
+    return [problem for problem in problems if np.isfinite(problem.best)]

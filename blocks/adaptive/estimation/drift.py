@@ -149,13 +149,13 @@ class DriftRate(AdaptiveBlock):
     """
 
     reads, writes = "report probed estimate variance amplitude fresh", "drift lift"
-    states = ("banks", "runs", "wander", "rates", "offsets")
+    states = ("banks", "runs", "wander", "rates", "offsets", "lean")
 
     def setup(self, run: Setup) -> Mapping[str, Any]:
-        k, bank = self.layout.channels, np.zeros((FILTERS, MEMBER))
+        n, k, bank = self.layout.n, self.layout.channels, np.zeros((FILTERS, MEMBER))
         bank[:, P_LEVEL], bank[:, ODDS], bank[th.RAMPS - 1, ODDS] = 1, th.FIRST_ODDS, 1
         return {
-            **zeros(runs=k * self.layout.n * (1 + th.ALARMS), rates=3 * k, offsets=k),
+            **zeros(runs=k * n * (1 + th.ALARMS), rates=3 * k, offsets=k, lean=n, swing=n),
             "banks": np.tile(bank.ravel(), k),
             "wander": np.full(k, th.FIRST_WANDER),
         }
@@ -171,13 +171,18 @@ class DriftRate(AdaptiveBlock):
     def update(
         report: Array, probed: Array, estimate: Array, variance: Array, amplitude: Array,
         fresh: Array, scale: Array,
-        banks: Array, runs: Array, wander: Array, rates: Array, offsets: Array,
+        banks: Array, runs: Array, wander: Array, rates: Array, offsets: Array, lean: Array,
+        swing: Array,
     ) -> None:  # fmt: skip
         if not fresh[0]:
             return
         n, p, power = probed.size, estimate.size // variance.size, th.TINY
         for i in range(n):
             power += square(th.RMS_LEVEL * amplitude[i] / scale[i]) / n
+            # At a bound the probe leans inward, and an error of the level would run along it.
+            swing[i] = probed[i] - lean[i] * amplitude[i] / scale[i]
+            share = clip(probed[i] * scale[i] / amplitude[i], -1.0, 1.0)
+            lean[i] += th.LEAN_RATE * (share - lean[i]) if dot(probed, probed) > 0 else 0.0
         for c in range(variance.size):
             note, noise = report[c * FIELDS :], variance[c] + th.TINY
             bank = banks[c * FILTERS * MEMBER : (c + 1) * FILTERS * MEMBER]
@@ -189,7 +194,7 @@ class DriftRate(AdaptiveBlock):
             _weigh(bank, note, noise)
             offsets[c] = _predict(bank, note, noise, estimate[c * p + TREND], rates[3 * c :])
             if note[VERDICT] == USED and dot(probed, probed) > 0:
-                wander[c] = _wander(runs[c * n * (1 + th.ALARMS) :], note, probed, wander[c])
+                wander[c] = _wander(runs[c * n * (1 + th.ALARMS) :], note, swing, wander[c])
             rates[3 * c + 2] = wander[c] * min(noise / power, square(th.BLINDEST * note[SIZE]))
 
     def icon(self) -> str:

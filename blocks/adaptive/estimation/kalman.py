@@ -57,6 +57,18 @@ def forget_context(model: Array, P: Array, size: float, n: int, v: int, pairs: A
 
 
 @kernel
+def _doubt_curvature(P: Array, p: int, n: int, v: int, variance: float) -> None:
+    """Add to the Hessian's variance, most of all along the identity."""
+    compact()
+    step, first = diagonal_step(P, p), SLOPES + v
+    for a in range(first, p):
+        P[a * step] += variance * (1.0 if a < first + v else th.COUPLING_PRIOR)
+    for a in range(first, first + n if step > 1 else 0):
+        for b in range(first, first + n):
+            P[a * p + b] += th.ALIKE * variance
+
+
+@kernel
 def begin(
     model: Array, P: Array, note: Array, habit: Array, reading: float, noise: float, probe: float,
     rough_slopes: Array, n: int, v: int, pairs: Array,
@@ -86,8 +98,9 @@ def begin(
         size = math.sqrt((signal + th.NOISY_SIZE * noise) / probe)
         curvature = th.CURVATURE_PRIOR * size
         habit[ROUGHNESS] = square(th.ROUGHNESS_PRIOR * size)
-    for a in range(SLOPES, p):
-        P[a * step] = square(th.SLOPE_PRIOR * size if a < SLOPES + v else curvature)
+    for a in range(SLOPES, SLOPES + v):
+        P[a * step] = square(th.SLOPE_PRIOR * size)
+    _doubt_curvature(P, p, n, v, curvature * curvature)
     for i in range(n if largest > 0 else 0):
         model[SLOPES + i] = rough_slopes[i]
         doubt = th.JACOBIAN_DOUBT * abs(rough_slopes[i]) + th.JACOBIAN_FLOOR * largest
@@ -99,7 +112,7 @@ def begin(
 @kernel
 def widen(
     model: Array, P: Array, note: Array, habit: Array, reading: float, noise: float, phi: Array,
-    probe: float, v: int, spread: Array,
+    probe: float, n: int, v: int, spread: Array,
 ) -> None:  # fmt: skip
     """Widen the prior if a later probe shows that the first happened to miss the channel's size."""
     compact()
@@ -109,8 +122,9 @@ def widen(
     if not error * error > square(th.EARLY_SURPRISE) * (dot(phi, spread) + noise):
         return
     size = min(max(abs(error) / math.sqrt(probe), size), math.sqrt(th.MODEL_MOST) * size)
-    for a in range(SLOPES, p):
-        P[a * step] += square(size * (1.0 if a < SLOPES + v else th.CURVATURE_PRIOR))
+    for a in range(SLOPES, SLOPES + v):
+        P[a * step] += size * size
+    _doubt_curvature(P, p, n, v, square(th.CURVATURE_PRIOR * size))
     note[SIZE], habit[ROUGHNESS] = size, max(habit[ROUGHNESS], square(th.ROUGHNESS_PRIOR * size))
 
 

@@ -212,7 +212,7 @@ def _learn(
         if present:
             noise = variance[c] + square(th.ROUNDING * y[c]) + th.TINY
             if note[USES] <= n + 1 and probe > 0 and not dot(d, d) and not (c and rough.size):
-                widen(model, P, note, habit, y[c], noise, phi, probe, v, spread)
+                widen(model, P, note, habit, y[c], noise, phi, probe, n, v, spread)
             absorb(model, P, note, habit, y[c], noise, phi, lengths, n, v, pairs, spread, blur)
         else:
             model[TREND] *= th.LOST_TREND

@@ -38,6 +38,28 @@ def test_it_follows_an_optimum_that_starts_to_move(noise, allowed):
     assert np.abs(x - BEFORE - np.outer(moved, AFTER - BEFORE))[800:1600].mean() < allowed
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_drift_while_x_is_on_its_bounds_is_not_taken_for_a_change_of_slope(seed):
+    """The limit is never met, so x belongs on its upper bounds, where the probe is one-sided."""
+    rng, slopes = np.random.default_rng(seed), np.full(20, -0.05)
+
+    def measure(u, k):
+        load = 3 + 0.5 * np.sin(max(k - 300, 0) / 40)
+        return np.array([u @ u, load + slopes @ u + rng.normal(0, 0.03)])
+
+    x = track(controller(x0=np.ones(20), seed=seed, jacobian=[slopes]), measure, 1200)
+    assert x[300:].mean(axis=1).min() > 0.95
+
+
+def test_what_an_iterative_solver_leaves_is_not_averaged_as_noise():
+    rng = np.random.default_rng(0)
+    exact = track(controller(), lambda u, k: bowl(u, 0), 30)
+    solved = track(controller(), lambda u, k: bowl(u, 0) + 1e-12 * rng.normal(size=2), 30)
+    first_move = [np.argmax((x != x[0]).any(axis=1)) for x in (exact, solved)]
+    assert first_move[0] == first_move[1] > 0
+    assert np.allclose(solved[-1], BEFORE, atol=1e-4)
+
+
 def test_it_learns_each_channels_noise():
     rng, one = np.random.default_rng(0), controller()
     track(one, lambda u, k: bowl(u, 0) + rng.normal(0, [0.01, 0.001]), 1500)
