@@ -277,6 +277,8 @@ class Controller(Stepping):
                 return self._watch()
             if standby.frozen and ports.takes_missing:  # the loop itself waits, or falls back
                 values, has_cost, usable = values * np.nan, False, False
+            elif usable:
+                ports.f[0], ports.g[:] = cost, values
         self._step(cost, values, has_cost, usable, others)
         if not history.count % EVERY or standby.misses or standby.position is not None:
             self._watch()

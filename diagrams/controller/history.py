@@ -36,7 +36,7 @@ class History:
         self.signals, width = signals, signals.places.size + len(FLAGS)
         wanted = max(RECENT, RECENT_FRAMES * signals.frame)
         self._kept = int(max(min(wanted, MOST_VALUES // width), FEWEST))
-        self._rows = np.ones((self._kept + self._kept // 4, width))
+        self._rows = np.ones((2 * self._kept, width))  # merging is slow, so it is done seldom
         self._numbers, self._flags = self._rows[:, : -len(FLAGS)], self._rows[:, -len(FLAGS) :]
         self._past: Rows = (np.zeros(0), np.zeros(0), Trace(*np.zeros((4, 0, width))))
         self._used = self.count = self.judged_from = 0
@@ -46,7 +46,7 @@ class History:
         if self._used == len(self._rows):
             self._make_room()
         row = self._numbers[self._used]
-        buffer.take(self.signals.places, out=row, mode="clip")
+        buffer.take(self.signals.places, None, row, "clip")
         self._used += 1
         self.count += 1
         return row
@@ -63,7 +63,8 @@ class History:
 
     def rows(self) -> Rows:
         """All of it."""
-        return _joined(self._past, self._exact(self._used))
+        older = max(self._used - self._kept, 0)
+        return _joined(self._merged(older) if older else self._past, self._exact(self._used, older))
 
     def result(self, period: float, known: list[Finding]) -> Result:
         """The rows as signals. `diagnose` adds the `known` findings to its own."""
@@ -125,17 +126,22 @@ class History:
         self._rows[: self._used] = recent
         self._past = first, np.diff(first, append=self.count - self._used), Trace(*past)
 
-    def _exact(self, rows: int) -> Rows:
-        first = self.count - self._used + np.arange(rows, dtype=float)
-        return first, np.ones(rows), Trace(*[self._rows[:rows]] * 4)
+    def _exact(self, stop: int, start: int = 0) -> Rows:
+        first = self.count - self._used + np.arange(start, stop, dtype=float)
+        return first, np.ones(first.size), Trace(*[self._rows[start:stop]] * 4)
 
-    def _make_room(self) -> None:
-        first, counts, trace = _joined(self._past, self._exact(self._used - self._kept))
+    def _merged(self, rows: int) -> Rows:
+        """The past, with so many more rows."""
+        first, counts, trace = _joined(self._past, self._exact(rows))
+        cut = int(np.searchsorted(first, OPENING))
         opening, rest = (
             (first[part], counts[part], Trace(*(layer[part] for layer in trace)))
-            for part in (first < OPENING, first >= OPENING)
+            for part in (slice(cut), slice(cut, None))
         )
-        self._past = _joined(opening, binned(*rest, MERGED))
+        return _joined(opening, binned(*rest, MERGED))
+
+    def _make_room(self) -> None:
+        self._past = self._merged(self._used - self._kept)
         self._rows[: self._kept] = self._rows[self._used - self._kept :]
         self._used = self._kept
         self._flags[self._used :] = 1

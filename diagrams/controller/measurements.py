@@ -6,20 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from ppdzd_blocks.engine.jit.calling import cached_njit
 from ppdzd_blocks.run.periodic import LARGEST_MEASUREMENT
 from ppdzd_blocks.support.checks import Array
 
-SHORT = 32  # up to so many values, Python's own sum is faster than NumPy
+FLOAT = np.dtype(np.float64)
 
 
+@cached_njit
 def all_usable(values: Array) -> bool:
-    if values.size <= SHORT and sum(map(abs, values.tolist())) < LARGEST_MEASUREMENT:
-        return True
-    return bool(np.abs(values).max() < LARGEST_MEASUREMENT)
+    usable = True
+    for value in values:
+        usable &= abs(value) < LARGEST_MEASUREMENT
+    return usable
 
 
 def numbers(name: str, value: Any, size: int) -> Array:
     """Flat float64, with NaN for whatever is missing."""
+    if type(value) is np.ndarray and value.dtype is FLOAT and value.size == size:
+        return value.ravel()
     if value is None:
         return np.full(size, np.nan)
     try:

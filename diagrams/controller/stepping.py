@@ -67,7 +67,7 @@ class Stepping:
         ports = self._ports
         self._misses[0] = 0.0 if usable else self._misses[0] + 1
         if usable:
-            ports.f[0], ports.g[:] = cost, values
+            pass  # `tell` has put the readings on the ports
         elif ports.takes_missing:
             ports.f[0] = cost if has_cost else MISSING
             ports.g[:] = np.where(np.abs(values) < LARGEST_MEASUREMENT, values, MISSING)

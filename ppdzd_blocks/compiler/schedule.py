@@ -39,6 +39,7 @@ class Task:
     arrays: dict[str, Array]
     constants: dict[str, Array]
     views: dict[str, View]
+    asked: list[str]
 
     @property
     def name(self) -> str:
@@ -50,7 +51,7 @@ class Task:
 
     def names(self, argument: str) -> bool:
         """Whether any of the block's kernels asks for this argument."""
-        return any(argument in arguments(kernel_of(self.form, role)) for role in ROLES)
+        return argument in self.asked
 
 
 class Schedule:
@@ -167,7 +168,7 @@ def _prepare(node: Node, setup: Setup) -> Task:
             if len(states) != 1 or arrays[states[0]].size != setup.widths[port]:
                 raise DiagramError(f"nothing computes its output {port}: give it an evaluate")
             views[port] = View(states[0])
-    task = Task(node, setup, form.timing(setup), states, arrays, constants, views)
+    task = Task(node, setup, form.timing(setup), states, arrays, constants, views, asked)
     if form.pure and form.evaluate_state is None and len(setup.constants) == len(form.inputs):
         _fold(task)
     return task

@@ -31,7 +31,6 @@ COMPILE_AFTER_STEPS = 1_000_000
 LOAD_AFTER_STEPS = 20_000
 USUAL_CALLS = 15
 MOST_WRITTEN = 300  # calls in a fused function's source; more would take seconds to compile
-CALLBACK_CALLS = 50  # a call back into Python takes as long as so many others, and is never fused
 _STEPS_BY_STRUCTURE: Counter[int] = Counter()
 
 
@@ -93,12 +92,11 @@ class Machine:
         )
 
         calls = self._table.calls
-        self._fusable = CALLBACK_CALLS * sum(not compiles(c.kernel) for c in calls) < len(calls)
-        self._weight = max(len(calls) // USUAL_CALLS, 1)
+        self._weight = max(sum(compiles(call.kernel) for call in calls) // USUAL_CALLS, 1)
         self._structure = hash(tuple(call.spans for call in calls))
         self._counted = 0
         self._fusions: list[Fusion] = []
-        self._on_disk = self._fused = False
+        self._on_disk, self._fused, self._fusable = False, False, True
 
     @property
     def now(self) -> float:
@@ -184,10 +182,8 @@ class Machine:
     def look_ahead(self, t: float, after: float) -> None:
         """Make the `ahead` calls of the step from t to `after`, which will then skip them."""
         buffer, cursor = self._layout.buffer, self.cursor
-        buffer[:3] = t, after - t, t + 0.5 * (after - t)
-        if not loop.walk(buffer, self._rows, 0, self._ahead, cursor):
+        if not loop.look_ahead(buffer, self._rows, self._ahead, t, after, cursor):
             raise self._table.error(cursor[loop.CALL], cursor[loop.STATUS])
-        cursor[loop.READY] = self._ahead
 
     def advance(self, times: Array, stop: int, end: float = math.inf) -> bool:
         """Step from times[0] to times[stop], or raise what went wrong.

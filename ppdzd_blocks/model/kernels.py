@@ -91,7 +91,8 @@ def compiled_if(*callees: object) -> Callable[[F], F]:
 def declared(owner: object, role: str) -> Any:
     """A kernel by attribute name. A compiled one is static even without `staticmethod`."""
     found = getattr(owner, role, None)
-    return found.__func__ if inspect.ismethod(found) and compiles(found.__func__) else found
+    bound = type(found) is types.MethodType
+    return found.__func__ if bound and compiles(found.__func__) else found  # type: ignore[union-attr]
 
 
 def kernel_of(owner: object, role: str) -> Kernel | None:

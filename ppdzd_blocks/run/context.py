@@ -170,7 +170,9 @@ class Context:
         if self.settings.method == CONTROLLED:
             rtol, atol = self.settings.rtol or RTOL, self.settings.atol or 0.0
             named |= {"method": AUTO, "rtol": rtol, "atol": atol}
-        return {**named, "dt": self.grid.dt, "version": __version__, **self._recording.metadata()}
+        with in_bulk(len(self.tasks)):
+            blocks = self._recording.metadata()
+        return {**named, "dt": self.grid.dt, "version": __version__, **blocks}
 
     def result(self, last: Array | None, metadata: Mapping[str, Any], *, final: bool) -> Result:
         """The record, with `last` as its row for now. A `final` one spoils the record."""
@@ -182,7 +184,8 @@ class Context:
         """Tear every block down, even if one of them raises."""
         with ExitStack() as cleanup:
             for task in self.tasks.values():
-                cleanup.callback(task.form.teardown)
+                if opens_something(task.form):
+                    cleanup.callback(task.form.teardown)
 
     def hidden(self) -> str | None:
         """Why a snapshot does not hold all that the run knows, if it does not."""

@@ -23,16 +23,18 @@ from ppdzd_blocks.engine.jit.values import (
     ArrayOf,
     Untranslatable,
     Value,
-    constant,
+    typed,
 )
 from ppdzd_blocks.model.kernels import F, fingerprint, status
 from ppdzd_blocks.support.machine_code import DiskCache
 
 SCALARS = {float: REAL, np.float64: REAL, int: INT, np.int64: INT, bool: BOOL, np.bool_: BOOL}
 ITEMS = {np.dtype(np.float64).char: REAL, np.dtype(np.int64).char: INT}
-C_TYPES = {REAL: ctypes.c_double, INT: ctypes.c_int64, BOOL: ctypes.c_bool}
-RESULTS = {REAL: float, INT: int, BOOL: bool, "": lambda result: None}
-OTHER_ARRAYS = -1.2345678e308  # returned when the arrays are not those that it was compiled for
+# Python's own functions that read a number, and that make one.
+READERS = {REAL: "PyFloat_AsDouble", INT: "PyLong_AsLongLong"}
+MAKERS = {REAL: "PyFloat_FromDouble", INT: "PyLong_FromLongLong", BOOL: "PyBool_FromLong"}
+FAST_CALL = 0x80  # METH_FASTCALL
+TYPE, ITEM = object.__basicsize__ - 8, tuple.__basicsize__  # of an object, and a tuple's first
 # Where NumPy's stable C interface has an array's fields, in bytes, and those of its dtype.
 DATA, NDIM, SHAPE, DTYPE, FLAGS = (object.__basicsize__ + 8 * k for k in (0, 1, 2, 5, 6))
 CHAR, BYTE_ORDER = object.__basicsize__ + 9, object.__basicsize__ + 10
@@ -43,18 +45,20 @@ def cached_njit(function: F) -> F:
 
     It returns one number or None. Kernels may call it too.
     """
-    versions: dict[tuple[type, ...], tuple[Any, Any]] = {}
     function.__dict__["entry_point"] = True
+
+    def first_call(*values: Any) -> Any:
+        """With arguments of these kinds. Each version hands on those that are not its own."""
+        if address := _version(function, tuple(map(_kind, values))):
+            latest[0] = version = _built_in(address, tuple(map(type, values)), latest[0])
+            return version(*values)
+        return _by_numba(function)(*values)
+
+    latest: list[Callable[..., Any]] = [first_call]
 
     @functools.wraps(function)
     def call(*values: Any) -> Any:
-        version = versions.get(tuple(map(type, values)))
-        if version and (result := version[0](*values)) != OTHER_ARRAYS:
-            return version[1](result)
-        if version := _version(function, tuple(map(_kind, values))):
-            versions[tuple(map(type, values))] = version
-            return version[1](version[0](*values))
-        return _by_numba(function)(*values)
+        return latest[0](*values)
 
     call.__dict__.update(py_func=function, compiles=True)
     overload(call, jit_options={"error_model": "numpy"}, strict=False)(lambda *_: function)
@@ -84,17 +88,30 @@ def _kind(value: Any) -> Any:
 
 
 @functools.cache
-def _version(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[Any, Any] | None:
+def _version(function: Callable[..., Any], kinds: tuple[Any, ...]) -> int | None:
     if None in kinds or not (source := fingerprint(function)):
         return None
     try:
-        address, result = link(
-            digest_of(source, kinds), lambda: _source(function, kinds), quick=True
-        )
+        return link(digest_of(source, kinds), lambda: _source(function, kinds), quick=True).address
     except Untranslatable:
         return None
-    parameters: list[Any] = [C_TYPES.get(kind, ctypes.py_object) for kind in kinds]
-    return ctypes.CFUNCTYPE(ctypes.c_double, *parameters)(address), RESULTS[result]
+
+
+class _Method(ctypes.Structure):
+    _fields_ = (
+        ("name", ctypes.c_char_p),
+        ("address", ctypes.c_void_p),
+        ("flags", ctypes.c_int),
+        ("doc", ctypes.c_char_p),
+    )
+
+
+def _built_in(address: int, types: tuple[type, ...], otherwise: Any) -> Callable[..., Any]:
+    """A built-in function of Python's, since ctypes takes ten times as long over the arguments."""
+    method = _Method(b"compiled", address, FAST_CALL, None)
+    kind = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    make = kind(("PyCFunction_NewEx", ctypes.pythonapi))
+    return make(ctypes.addressof(method), (otherwise, *types, None, method), None)
 
 
 @functools.cache
@@ -106,7 +123,7 @@ def _by_numba(function: Callable[..., Any]) -> Any:
 
 
 def _source(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Source:
-    """An entry point that takes arrays as Python objects, checks them, and returns a double."""
+    """The code of a `_built_in`: it checks and unpacks the arguments, and lets go of the GIL."""
     module = Module()
     body = Body(module, function, {})
 
@@ -114,39 +131,57 @@ def _source(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Source:
         (place,) = body.emit("ptr", f"getelementptr i8, ptr {address}, i64 {offset}").parts
         return body.emit(kind, f"load {kind}, ptr {place}")
 
-    def require(test: str, field: Value, wanted: int) -> None:
-        (holds,) = body.emit(BOOL, f"icmp {test} {field.kind} {field.parts[0]}, {wanted}").parts
-        body.lines += [f"br i1 {holds}, label %{(on := body.new())}, label %other", f"{on}:"]
+    def require(test: str, field: Value, wanted: object, otherwise: str = "other") -> None:
+        (holds,) = body.emit(BOOL, f"icmp {test} {typed(field)}, {wanted}").parts
+        body.lines += [f"br i1 {holds}, label %{(on := body.new())}, label %{otherwise}", f"{on}:"]
 
-    values = [Value(kind, (f"%p{i}",)) for i, kind in enumerate(kinds)]
+    def python(kind: str, name: str, *values: Value) -> Value:
+        module.declarations.add(f"declare {kind} @{name}({', '.join(v.kind for v in values)})")
+        return body.emit(kind, f"call {kind} @{name}({typed(*values)})")
+
+    def unpack(kind: Any, given: Value) -> Value:
+        if kind == BOOL:
+            return body.emit(BOOL, f"trunc {typed(python('i32', 'PyObject_IsTrue', given))} to i1")
+        if kind in READERS:
+            return python(kind, READERS[kind], given)
+        (array,) = given.parts
+        (dtype,), (sizes,) = (read("ptr", array, field).parts for field in (DTYPE, SHAPE))
+        require("eq", read("i32", array, NDIM), kind.ndim)
+        require("eq", read("i8", dtype, CHAR), next(ord(c) for c in ITEMS if ITEMS[c] == kind.item))
+        require("ne", read("i8", dtype, BYTE_ORDER), ord(">"))
+        require(
+            "eq", body.emit("i32", f"and {typed(read('i32', array, FLAGS))}, 1"), 1
+        )  # contiguous
+        fields = [read("ptr", array, DATA), *(read(INT, sizes, 8 * k) for k in range(kind.ndim))]
+        return Value(kind, tuple(field.parts[0] for field in fields))
+
+    parameters = Value("ptr", ("%values",)), Value(INT, ("%count",))
+    require("eq", parameters[1], len(kinds))
+    values = []
     for i, kind in enumerate(kinds):
-        if isinstance(kind, ArrayOf):
-            (dtype,), (sizes,) = (read("ptr", f"%p{i}", field).parts for field in (DTYPE, SHAPE))
-            require("eq", read("i32", f"%p{i}", NDIM), kind.ndim)
-            require(
-                "eq", read("i8", dtype, CHAR), next(ord(c) for c in ITEMS if ITEMS[c] == kind.item)
-            )
-            require("ne", read("i8", dtype, BYTE_ORDER), ord(">"))
-            (flags,) = read("i32", f"%p{i}", FLAGS).parts
-            require("eq", body.emit("i32", f"and i32 {flags}, 1"), 1)  # contiguous
-            fields = [
-                read("ptr", f"%p{i}", DATA),
-                *(read(INT, sizes, 8 * k) for k in range(kind.ndim)),
-            ]
-            values[i] = Value(kind, tuple(field.parts[0] for field in fields))
+        given, (wanted,) = (
+            read("ptr", "%values", 8 * i),
+            read("ptr", "%own", ITEM + 8 + 8 * i).parts,
+        )
+        require("eq", read("ptr", given.parts[0], TYPE), wanted)
+        values.append(unpack(kind, given))
+        if kind == INT:  # it may not fit
+            require("eq", python("ptr", "PyErr_Occurred"), "null", "raised")
+    thread = python("ptr", "PyEval_SaveThread")
     result = body.call(function, values)
-    if result != NONE and result.kind not in RESULTS:
+    module.declarations.add("declare void @PyEval_RestoreThread(ptr)")
+    body.lines.append(f"call void @PyEval_RestoreThread({typed(thread)})")
+    if result == NONE:
+        made = read("ptr", "%own", ITEM + 8 + 8 * len(kinds))
+        module.declarations.add("declare void @Py_IncRef(ptr)")
+        body.lines.append(f"call void @Py_IncRef({typed(made)})")
+    elif result.kind in MAKERS:
+        number = result if result.kind == REAL else body.to(INT, result)
+        made = python("ptr", MAKERS[result.kind], number)
+    else:
         raise Untranslatable("it returns more than a number")
-    (number,) = (constant(0.0) if result == NONE else body.to(REAL, result)).parts
-    lines = [
-        *body.lines,
-        f"ret double {number}",
-        "other:",
-        f"ret double {constant(OTHER_ARRAYS).parts[0]}",
-    ]
-    parameters = ", ".join(
-        f"{kind if kind in C_TYPES else 'ptr'} %p{i}" for i, kind in enumerate(kinds)
-    )
-    return Source(
-        str(module), REAL, parameters, "\n".join(lines), "" if result == NONE else result.kind
-    )
+    body.lines += [f"ret {typed(made)}", "raised:", "ret ptr null", "other:"]
+    no_keywords = Value("ptr", ("null",))
+    made = python("ptr", "PyObject_Vectorcall", read("ptr", "%own", ITEM), *parameters, no_keywords)
+    lines = "\n".join([*body.lines, f"ret {typed(made)}"])
+    return Source(str(module), "ptr", f"ptr %own, {typed(*parameters)}", lines)

@@ -33,12 +33,10 @@ class Source(NamedTuple):
     result: str
     parameters: str
     body: str
-    note: str = ""  # a word for the caller, which is cached with the code
 
 
 class Linked(NamedTuple):
     address: int
-    note: str
 
 
 _LINKED: dict[str, Linked] = {}
@@ -52,15 +50,15 @@ def link(digest: str, translate: Callable[[], Source], *, quick: bool) -> Linked
     with _LOCK:
         if digest not in _LINKED:
             if stored := machine_code.read(digest):
-                note, text, code = stored.split(b"\0", 2)
+                text, code = stored.split(b"\0", 1)
             else:
                 source = translate()
-                note, text = source.note.encode(), _text(digest, source, "best").encode()
+                text = _text(digest, source, "best").encode()
                 code = _compiled(_text(digest, source, "first") if quick else text.decode(), quick)
                 text = text if quick else b""
-                machine_code.write(digest, b"\0".join([note, text, code]))
+                machine_code.write(digest, text + b"\0" + code)
             address = _load(code, f"{'first' if text else 'best'}_{digest}")
-            _LINKED[digest] = Linked(address, note.decode())
+            _LINKED[digest] = Linked(address)
             if text:
                 _WAITING.append((digest, text.decode()))
         if _WAITING and not _state["thread"]:
@@ -96,16 +94,16 @@ def _optimise_one() -> bool:
             return False
         digest, text = _WAITING.popleft()
         code = _compiled(text, quick=False)
-        machine_code.write(digest, b"\0".join([_LINKED[digest].note.encode(), b"", code]))
+        machine_code.write(digest, b"\0" + code)
         address = _load(code, f"best_{digest}")
         slot = _engine().get_global_value_address(f"better_{digest}")
         ctypes.c_void_p.from_address(slot).value = address
-        _LINKED[digest] = _LINKED[digest]._replace(address=address)
+        _LINKED[digest] = Linked(address)
         return True
 
 
 def _text(digest: str, source: Source, tier: str) -> str:
-    module, result, parameters, body, _ = source
+    module, result, parameters, body = source
     if tier == "first":
         module += f"\n@better_{digest} = global ptr null"
         body = f"""%better = load atomic ptr, ptr @better_{digest} acquire, align 8

@@ -65,9 +65,15 @@ def _walk(base: int, table: Ints, first: int, last: int, cursor: Ints) -> bool:
 
 
 @cached_njit
-def walk(buffer: Array, table: Ints, first: int, last: int, cursor: Ints) -> bool:
-    """Make the calls `first` to `last`. False if one failed."""
-    return _walk(buffer.ctypes.data, table, first, last, cursor)
+def look_ahead(
+    buffer: Array, table: Ints, calls: int, t: float, after: float, cursor: Ints
+) -> bool:
+    """Make the first calls of the step from t to `after`, for it to skip. False if one fails."""
+    buffer[NOW], buffer[DT], buffer[T_MID] = t, after - t, t + 0.5 * (after - t)
+    if not _walk(buffer.ctypes.data, table, 0, calls, cursor):
+        return False
+    cursor[READY] = calls
+    return True
 
 
 @inline

@@ -218,9 +218,9 @@ def test_the_history_is_a_result_that_keeps_every_extreme_in_bounded_room(kind, 
 
 def test_memory_stays_flat():
     controller, rig = build("self-tuning", fallback=REFUGE), Rig(0.003)
-    drive(controller, rig, 4500)
+    drive(controller, rig, 6500)  # past the first merge; each 3,000 more bring another
     tracemalloc.start()
-    sizes = [(drive(controller, rig, 1500).size, tracemalloc.get_traced_memory()[0]) for _ in "12"]
+    sizes = [(drive(controller, rig, 3000).size, tracemalloc.get_traced_memory()[0]) for _ in "12"]
     tracemalloc.stop()
     assert abs(sizes[1][1] - sizes[0][1]) < 1500 * 8  # less than a number for each measurement
 

@@ -1,6 +1,5 @@
 """Translated kernels, before and after optimising, against numba's compilation of the same code."""
 
-import ctypes
 import math
 import subprocess
 import sys
@@ -72,11 +71,11 @@ def flow(a, b, i, j, out):
 def versions(function):
     """The first version, the optimised one, and numba's."""
     kinds, found = (REAL, REAL, INT, INT, ArrayOf(REAL, 1)), []
-    kind = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3, *[ctypes.c_int64] * 2, ctypes.py_object)
+    types = float, float, int, int, np.ndarray
     source = calling._source(function, kinds)
     for quick in (True, False):
         code = linking._compiled(linking._text(name := uuid.uuid4().hex, source, "best"), quick)
-        found.append(kind(linking._load(code, f"best_{name}")))
+        found.append(calling._built_in(linking._load(code, f"best_{name}"), types, None))
     return [*found, numba.njit(error_model="numpy")(function)]
 
 
@@ -116,6 +115,28 @@ def test_a_call_from_python_checks_its_arrays():
     assert product(x.astype(np.int64), x) == 55
     assert product(x[::2], x) == 10
     assert product(x, x) == 55
+    with pytest.raises(TypeError):
+        product(x)
+
+
+def test_a_call_from_python_takes_and_gives_each_kind_of_number(monkeypatch, tmp_path):
+    def pick(a, b, first):
+        return a if first else b
+
+    def nothing(a):
+        pass
+
+    monkeypatch.setenv("PPDZD_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(calling, "fingerprint", lambda function: uuid.uuid4().hex)
+    monkeypatch.setattr(calling, "_by_numba", None)
+    pick, nothing = calling.cached_njit(pick), calling.cached_njit(nothing)
+    for a, b in [(2**62 + 1, -3), (0.5, np.float64(-1.5)), (True, False), (np.int64(7), 8)] * 2:
+        found = [pick(a, b, True), pick(a, b, np.False_)]
+        assert found == [a, b]
+        assert {type(each) for each in found} == {type(np.array(a).item())}
+    with pytest.raises(OverflowError):
+        pick(2**70, 1, True)
+    assert {nothing(1.0) for _ in range(100_000)} == {None}
 
 
 def test_the_library_s_loops_need_no_numba_and_optimising_changes_no_bit(monkeypatch):
