@@ -8,7 +8,6 @@ import numpy as np
 
 from ppdzd_blocks.compiler.netlist import Pin
 from ppdzd_blocks.diagrams.controller.ports import Ports
-from ppdzd_blocks.diagrams.loops.cautions import slowest_frequency
 from ppdzd_blocks.diagrams.loops.wiring import Wiring
 from ppdzd_blocks.model.signals import SignalInfo
 from ppdzd_blocks.run.context import Context
@@ -84,10 +83,9 @@ class Signals:
 
         paths = Wiring(self._whole["blocks"]).paths
         self.hard_set: Any = getattr(context.tasks[pins["x_hat"].block].form, "hard_set", None)
-        self.frame = 2.0 * (ports.x_hat.size + 1)
-        for probe in filter(None, (path.probe for path in paths)):
-            slowest = slowest_frequency(probe)
-            self.frame = 1 / slowest / period if slowest else probe.frame(ports.x_hat.size) / period
+        n = ports.x_hat.size
+        frames = (path.probe.frame(n) / period for path in paths if path.probe)
+        self.frame = max(frames, default=0) or 2.0 * (n + 1)
         taus = (path.filter.numbers("tau").max() for path in paths if path.filter)
         self.memory = FILTER_TIMES * max(taus, default=0.0)
 

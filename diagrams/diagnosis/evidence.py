@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.motion import BINS, LATE, SIGNIFICANT, TENTH, Motion
-from ppdzd_blocks.diagrams.diagnosis.response import Response, typical
-from ppdzd_blocks.diagrams.loops.cautions import Finding, slowest_frequency
+from ppdzd_blocks.diagrams.diagnosis.motion import BINS, COLOURED, LATE, SIGNIFICANT, TENTH, Motion
+from ppdzd_blocks.diagrams.diagnosis.response import Response
+from ppdzd_blocks.diagrams.loops.cautions import Finding
 from ppdzd_blocks.diagrams.loops.wiring import Part, Wiring
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.results.selection import end_of
@@ -15,11 +15,10 @@ from ppdzd_blocks.support.checks import Array
 AT_REST, ROUNDING = 0.01, 1e-9  # of the distance that x has covered, and of x itself: no motion
 FADING, FADED = 3, 0.02  # a drift with so few changes to go is none, if this share of the dither
 LOST = 0.15  # of the distance covered: noise may move x so far, and no further
-NOISY, FEW_ROWS = 0.2, 200  # the share that the probe leaves unexplained; too few rows to know it
-OFTEN = 0.2  # of the stretches: a plant that shifts so often is changing, and not by chance
-TO_AND_FRO, SLOWLY = 1.5, 100  # a path so much longer than its range, in so many frames, is led
-FLAT = 8  # standard errors: a loop that follows lags a little, and so meets some slope
-SMOOTH = 50  # rough steps: about twice the range of a random walk
+NOISY, PROBES = 0.05, 2  # the share that the probe leaves unexplained; amplitudes that x may stray
+OFTEN, LATELY = 0.2, 3  # of the stretches: so many shifts are no chance; tenths since a wire moved
+OPENING, SETBACKS = 2, 2  # tenths left to the start; later ones in which a descent would not lose
+TRAVELS = 1.5  # wanders in a typical tenth: a random walk makes about half of one
 OUTSIDE = ("w", "context", "lower", "upper")  # ports by which the problem itself is changed
 
 Found = Finding | None
@@ -42,7 +41,7 @@ class Evidence:
         self.span, self.wiring = end_of(run) - self.start, Wiring(run.metadata.get("blocks", {}))
         self.paths, parts = self.wiring.paths, self.wiring.parts
         self.probes = list({p.probe.name: p.probe for p in self.paths if p.probe}.values())
-        self.tunes_itself, self.swing_period = any(probe.clocked for probe in self.probes), 0.0
+        self.tunes_itself = any(probe.clocked for probe in self.probes)
         set_points = [path.actuator.inputs["x"] for path in self.paths]
         self.inputs = u = self.role([path.actuator.signal for path in self.paths], "x_hat")
         if not (x := self.role(set_points, "x") or u):
@@ -57,8 +56,9 @@ class Evidence:
         self.g = self.role(["g"] if "g" in run else g, "", True)
         self.lam = self.role([path.dual.signal for path in self.paths if path.dual], "lambda")
         xi = self.role([path.filter.signal if path.filter else "" for path in self.paths], "xi")
-        self.xi, flags = xi if xi and xi.final.size == n else None, self.port("valid")
-        self.valid = flags.trace.low.all(axis=1) if flags else np.ones(x.t.size, dtype=bool)
+        self.xi, y = xi if xi and xi.final.size == n else None, self.readings
+        if y and (flags := self.port("valid")):
+            y.valid &= flags.trace.low.all(axis=1)
 
         given = np.concatenate([[], *(probe.numbers("amplitude") for probe in self.probes)])
         self.dither = 0 * x.trace.low + (given if given.size == n else given.max(initial=0))
@@ -70,22 +70,17 @@ class Evidence:
         self.spans = [*zip(self.paths, spans, strict=False)]  # each path's channels of x
         self.box = np.outer([-1, 1], np.full(n, np.inf))
         for path, own in self.spans:
-            if hard_set := path.actuator.hard_set:
+            if hard_set := path.actuator.rebuilt("hard_set"):
                 self.box[:, own] = hard_set.bounds(own.size)
-        self.unit = self.amplitude if self.amplitude.all() else np.ones(n)
-        self.frame = 1 / (min(map(slowest_frequency, self.probes), default=0) or np.inf)
-        if self.tunes_itself:  # its amplitude changes, so that is no measure
+        self.unit, self.frame = self.amplitude, max((p.frame(n) for p in self.probes), default=0)
+        if self.tunes_itself or not self.amplitude.all():  # a changing amplitude is no measure
             width = run["scale"][-1] if "scale" in run else np.ptp(self.box, axis=0)
             self.unit = np.where(np.isfinite(width) & (width > 0), width, max(1, *abs(x.final)))
-            self.frame = self.probes[0].frame(n)
         self.reach = (x.travel / self.unit).max() * self.unit
         self.tolerance = np.maximum(AT_REST * self.reach, ROUNDING * np.abs(x.final))
-        self.smooth = np.ptp(x.means(20)[4:], axis=0) > SMOOTH * x.rougher  # moving, not at random
-        self.smooth &= x.late_range > np.maximum(self.tolerance, self.amplitude * self.tunes_itself)
-        y = self.readings
-        response = Response(self.probes, u or x, x, y, self.valid) if y and self.probes else None
-        self.response = response if response and response.known else None
-        self.slopes = response if response and response.aligned else None
+        fit = Response(self.probes, u or x, x, y, self.unit) if y and self.probes else None
+        self.response = fit if fit and fit.known else None
+        self.slopes = fit if fit and fit.aligned else None
 
     def role(self, wired: list[str], usual: str = "", measured: bool = False) -> Motion | None:
         """These signals if all were recorded, or else the one with the usual name."""
@@ -103,19 +98,21 @@ class Evidence:
         """Whether there is a block that adds noise, or the dither leaves much unexplained."""
         if any(part.role in ("noise", "quantizer") for part in self.wiring.parts):
             return True
-        if not (self.response and (told := np.isfinite(self.response.shares[0]).any(axis=0)).any()):
-            return not self.probes or self.run.t.size < FEW_ROWS or self.tunes_itself
-        return bool(1 - typical(self.response.shares).max(axis=0)[told].min() > NOISY)
+        if not ((fit := self.response) and self.readings):
+            return self.tunes_itself or bool((self.x.roughest < COLOURED * self.x.rough).all())
+        least = np.maximum(NOISY * fit.swing[-1], (ROUNDING * self.readings.final) ** 2)
+        return bool((np.minimum(fit.surface[1][-1], fit.left[-1]) > least).any())
 
     @cached_property
     def drifting(self) -> np.ndarray:
         """The inputs that are not at rest late in the run, by more than noise accounts for."""
         x, steady = self.x, abs(self.x.ahead) > FADING * abs(self.x.change)
         distance = np.maximum(x.late_range, abs(x.ahead))
-        chance = x.wander_if_noisy if self.noisy else x.wander
+        slow = np.minimum(2 * x.roughest * np.sqrt(TENTH), x.jitter)  # noise, if there is any
+        chance = np.maximum(x.wander, slow * self.noisy)
         moves = (distance > self.tolerance) & (x.late_range > SIGNIFICANT * chance)
         if self.tunes_itself and self.noisy:  # its amplitude is what it takes to be heard
-            near, far = np.sort([self.amplitude, LOST * self.reach], axis=0)
+            near, far = np.sort([PROBES * self.amplitude, LOST * self.reach], axis=0)
             return x.late_range > np.where(moves, near, np.maximum(far, self.tolerance))
         return moves & (steady | (distance >= FADED * self.amplitude))
 
@@ -130,8 +127,8 @@ class Evidence:
     def changes(self, limits_only: bool = False) -> np.ndarray:
         """The bins in which the problem, or a limit, changed as the wires or the readings show."""
         changed = np.any([np.zeros(BINS), *self.sources.values()], axis=0)
-        if (fit := self.slopes) and (y := self.readings):
-            shifts, edges = fit.shifts * (fit.t[1:, None] > self.start), self.x.bin(fit.t)
+        if (fit := self.slopes) and (y := self.readings) and len(fit.t) > 1:
+            shifts, edges = fit.shifts() * (fit.t[1:, None] > self.start), self.x.bin(fit.t)
             if limits_only:
                 shifts = (shifts * (shifts.sum(axis=0) > y.scatter))[:, self.costs :]
             for k in np.flatnonzero(shifts.any(axis=1)):
@@ -141,19 +138,17 @@ class Evidence:
     @cached_property
     def drivers(self) -> list[str]:
         """What may still be changing the problem late in the run."""
-        wired = [name for name, bins in self.sources.items() if bins[-3 * TENTH :].any()]
-        # Without multipliers, or with Newton's steps, a loop does not swing slowly by itself.
-        # Nor does one that tunes itself go far where there is no slope.
-        means, fit = self.x.means(20)[4:], self.slopes
-        led = np.abs(np.diff(means, axis=0)).sum(axis=0) > TO_AND_FRO * np.ptp(means, axis=0)
-        if self.tunes_itself and fit and self.costs:
-            late, moves = fit.t[1:] > self.start + self.span / 2, np.diff(fit.x, axis=0)
-            fall, doubt = (np.nan_to_num(v[1:, :, 0], posinf=0) for v in (fit.slopes, fit.errors))
-            led |= abs((fall * moves)[late].sum()) < FLAT * np.linalg.norm((doubt * moves)[late])
-        led |= self.changes().mean() > OFTEN
-        calm = self.tunes_itself or not (self.lam and self.lam.means(2)[-1].any())
-        follows = (led & self.smooth).any() and calm and self.span > SLOWLY * self.frame
-        return wired or ["the plant"] * bool(follows or self.changes()[BINS // 2 :].mean() > OFTEN)
+        wired = [name for name, bins in self.sources.items() if bins[-LATELY * TENTH :].any()]
+        if wired or not (y := self.readings):
+            return wired
+        # On a fixed problem x travels only to better the cost, or to meet a constraint.
+        x, costs = self.x, np.diff(y.tenths[OPENING:, : self.costs].sum(axis=1))
+        pace = np.median(np.abs(np.diff(x.tenths[OPENING:], axis=0)), axis=0)
+        travels = pace > np.max([self.amplitude / 2, self.tolerance, TRAVELS * x.wander], axis=0)
+        over = (y.local[OPENING * TENTH :] > y.scatter / 2)[:, self.costs :].any()
+        follows = travels.any() and min((costs >= 0).sum(), (costs <= 0).sum()) >= SETBACKS
+        follows &= self.costs > 0 and (self.tunes_itself or not over)
+        return ["the plant"] * bool(follows or self.changes()[BINS // 2 :].mean() > OFTEN)
 
     def _names(self, wired: list[str], usual: str) -> list[str]:
         maker = self.wiring.makers.get(usual)

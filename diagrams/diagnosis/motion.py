@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from ppdzd_blocks.diagrams.loops.cautions import Finding
-from ppdzd_blocks.results.envelope import binned, resampled
+from ppdzd_blocks.results.envelope import binned
 from ppdzd_blocks.results.result import Result, Trace
 from ppdzd_blocks.results.selection import end_of
 from ppdzd_blocks.support.checks import Array
@@ -14,13 +14,12 @@ from ppdzd_blocks.support.checks import Array
 BINS, TENTH = 240, 24  # equal stretches of the time judged, each averaged; and a tenth of them
 LATE = 0.2  # the share of that time over which a settled loop is at rest
 SIGNIFICANT = 4  # standard errors: chance gives as much once in 16,000
-HUGE = 1e40  # a reading so large is a fault code, whose powers would overflow
-MOST_ROWS = 20_000  # more would only cost time
+HUGE, MOST_ROWS = 1e40, 20_000  # a fault code, whose powers would overflow; more only cost time
 FURTHEST = 10  # tenths over which a steady drift is carried forward. A fading swing gets 1
-MAD, ONE_SIGMA = 0.6745, 0.68  # of a standard normal variable: its median size; the share under 1
+MAD, ONE_SIGMA, NEARLY_ALL = 0.6745, 0.68, 0.9  # a normal variable's median size; two quantiles
 LAGS, COLOURED = (1, 2, 4, 8), 6  # filtered noise shows at these lags, up to this many times more
-BENDS = 2.5  # times the bends of longer means bound the wander: ripple is rough but does not bend
-NEARBY = 31  # rows whose median is a reading's true level, even if a third of them are wild
+BENDS, APART = 2.5, 4  # bends of longer means bound the wander; independent means in a tenth
+NEARBY, FIRST = 31, 3  # rows whose median is a reading's level, if a third are wild; at each end
 WILD, FAR = 20, 3  # times the usual distance from that level; and times the level's whole range
 
 
@@ -28,52 +27,51 @@ class Motion:
     """The signals that play one role, such as every agent's x, end to end. By channel:
 
     Attributes:
-        local: The mean over each of `BINS` equal stretches from `start`, a row for each.
+        local, tenths, recent: Rows of means: of `BINS` stretches, of ten, and of `APART` in each
+            tenth of the `LATE` part.
         final, change: The mean over the last tenth; and that less the mean over the tenth before.
         ahead: How far it will still go, if its changes keep shrinking at their present rate.
-        travel, late_range: The range of its local means, in the whole run and in the last fifth.
-        rough, wander: How far noise carries it from one local mean to the next, and in a tenth.
-        wander_if_noisy: The same if noise is known to be there, which the long lags may then show.
+        travel, late_range: The range of its local means in the whole run, and of `recent`.
+        rough, roughest, wander: How far noise carries it in a bin; judged at any lag; in a tenth.
         jitter, error: Its RMS distance from a line over the second half; the error of `final`.
         scatter, ripple: The usual and nearly the largest distance of a step from the local mean.
-        wild: For `measured` signals, the rows with a wild reading, which `trace` leaves out.
+        valid, wild: The rows with a reading; if `measured`, with a wild one, which `trace` omits.
     """
 
     def __init__(self, run: Result, names: list[str], start: float, measured: bool = False) -> None:
         self.run, self.names, self.start, self.end = run, names, start, end_of(run)
         self.places = [(name, i) for name in names for i in range(run[name].shape[1])]
+        self.samples = np.hstack([run[name] for name in names]).clip(-HUGE, HUGE)
         cut = [binned(run.t, run._durations, run._trace(name), MOST_ROWS) for name in names]
-        self.t, self._durations = cut[0][:2]
+        self.t, self._durations, self.valid = *cut[0][:2], np.ones(cut[0][0].size, dtype=bool)
         layers = zip(*(part[2] for part in cut), strict=True)
         self.trace = trace = Trace(*(np.hstack(layer).clip(-HUGE, HUGE) for layer in layers))
         self.wild = np.array([_tamed(trace, i) for i in range(len(self.places) * measured)]).T
         self.local = local = self.even(start, BINS)
+        self.tenths, self.recent = self.means(10), self.means(10 * APART)[-int(10 * APART * LATE) :]
+        self.travel = np.ptp(np.vstack([local, trace.values[:1], trace.mean[self.t < start]]), 0)
 
-        changes = np.diff(self.means(10)[5:], axis=0)
-        self.final, self.change, previous = self.means(10)[-1], changes[-1], changes[-2]
+        changes = np.diff(self.tenths[len(self.tenths) // 2 :], axis=0)
+        self.final, self.change, previous = self.tenths[-1], changes[-1], changes[-2]
         ratio = np.divide(self.change, previous, out=np.ones(previous.size), where=previous != 0)
         furthest = np.where((changes * self.change >= 0).all(axis=0), FURTHEST, 1)
         ratio = np.clip(ratio, 0, furthest / (furthest + 1))
-        self.ahead = self.change * ratio / (1 - ratio)
-        self.travel = np.ptp(np.vstack([local, trace.values[:1], trace.mean[self.t < start]]), 0)
-        self.late_range = np.ptp(self.means(40)[-int(40 * LATE) :], axis=0)
+        self.ahead, self.late_range = self.change * ratio / (1 - ratio), np.ptp(self.recent, axis=0)
 
         half = local[BINS // 2 :]
         rough = np.array([_roughness(half, lag) for lag in LAGS])
-        self.jitter, self.rough = detrended(half).std(axis=0), rough[0]
-        self.rougher, self.roughest = rough[:-1].max(axis=0), rough.max(axis=0)  # at longer lags
+        self.rough, self.roughest = rough[0], rough.max(axis=0)
+        self.jitter = scipy.signal.detrend(half - self.final, axis=0).std(axis=0)
         walk = np.minimum(self.roughest, COLOURED * self.rough) * np.sqrt(TENTH)
         bends = BENDS * np.sqrt((np.diff(self.means(20)[10:], 2, axis=0) ** 2).mean(axis=0))
         self.wander = np.minimum(walk, bends)
-        slow = np.minimum(2 * self.roughest * np.sqrt(TENTH), self.jitter)
-        self.wander_if_noisy = np.maximum(self.wander, slow)
-        self.error = np.minimum(np.minimum(walk, self.jitter) / np.sqrt(TENTH / 4), bends / 4)
+        self.error = np.min([walk, self.jitter], axis=0) / np.sqrt(TENTH / APART)
+        self.error = np.minimum(self.error, bends / APART)
 
         late = self.rows(LATE / 2)
-        centre = local[self.bin(self.t[late])]
-        self.scatter = np.quantile(np.abs(trace.values[late] - centre), ONE_SIGMA, axis=0)
-        sides = np.quantile([trace.high[late] - centre, centre - trace.low[late]], 0.9, axis=1)
-        self.ripple = np.maximum(sides.mean(axis=0), 0)
+        values, low, high, _ = (part[late] - local[self.bin(self.t[late])] for part in trace)
+        self.scatter = np.quantile(np.abs(values), ONE_SIGMA, axis=0)
+        self.ripple = np.quantile([high, -low], NEARLY_ALL, axis=1).mean(axis=0).clip(0)
 
     def means(self, count: int) -> Array:
         """The mean over each of so many equal stretches."""
@@ -102,37 +100,29 @@ class Motion:
         return Finding(kind, problem, remedy, name, tuple(i for of, i in places if of == name))
 
     def even(self, start: float, count: int, channels: slice = slice(None)) -> Array:
-        """The means over so many equal stretches from this time."""
+        """The means over so many equal stretches. Steps between few rows would look like noise."""
         edges, means = np.linspace(start, self.end, count + 1), self.trace.mean[:, channels]
-        if self.t.size >= 2 * BINS:
-            return np.array([resampled(self.t, self._durations, v, edges) for v in means.T]).T
-        timed = self._durations > 0  # the steps between so few rows would look like noise
+        timed = self._durations > 0
         parts = (means - means[-1])[timed] * self._durations[timed, None]
         totals = np.cumsum(np.vstack([0 * parts[:1], parts]), axis=0)
         smooth = scipy.interpolate.CubicSpline(np.append(self.t[timed], self.end), totals)(edges)
         return means[-1] + np.diff(smooth, axis=0) / np.diff(edges)[:, None]
 
 
-def detrended(values: Array) -> Array:
-    ramp = np.linspace(-1, 1, len(values))
-    return values - values.mean(axis=0) - np.outer(ramp, ramp @ values / (ramp @ ramp))
-
-
 def _roughness(values: Array, lag: int) -> Array:
     """The step of a random walk with these third differences, which ignore a smooth curve."""
-    for _ in range(3):
-        values = values[lag:] - values[:-lag]
-    return np.median(np.abs(values), axis=0) / MAD / np.sqrt(6 * lag)
+    third = np.diff(values.reshape(-1, lag, values.shape[1]), 3, axis=0)
+    return np.median(np.abs(third), axis=(0, 1)) / MAD / np.sqrt(6 * lag)
 
 
 def _tamed(trace: Trace, i: int) -> np.ndarray:
     """Put the level in place of a channel's wild readings, and say in which rows."""
-    values = trace.values[:, i]
-    level = scipy.ndimage.median_filter(values, NEARBY, mode="nearest")
+    values, half = trace.values[:, i], NEARBY // 2
+    padded = np.pad(values, half, "median", stat_length=FIRST)
+    level = scipy.ndimage.median_filter(padded, NEARBY)[half:-half]
     off = np.maximum(trace.high[:, i] - level, level - trace.low[:, i])
-    least = np.maximum(
-        WILD * scipy.ndimage.median_filter(abs(values - level), NEARBY), FAR * np.ptp(level)
-    )
+    usual = scipy.ndimage.percentile_filter(abs(values - level), 100 * ONE_SIGMA, NEARBY)
+    least = np.maximum(WILD * usual, FAR * np.ptp(level))
     sampled = abs(values - level) > least  # or else at a step between two rows
     wild = (sampled | (off > np.maximum(least, FAR * np.quantile(off, LATE)))) & (least > 0)
     for part in trace:

@@ -1,51 +1,54 @@
-"""Least squares of measurements on the dither, over stretches of a run."""
+"""Fits of the readings to the inputs. Arrays are (stretch, sample, channel)."""
 
 import numpy as np
+import scipy
 
-from ppdzd_blocks.diagrams.diagnosis.motion import HUGE
-from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.support.checks import Array
 
 ROUNDING = 1e-12  # of a value: what varies by less does not vary
 RIDGE = 1e-9  # keeps inputs that move alike from making the fit singular
-ALIASED = 0.15  # of its steps: a dither that varies less was sampled at nearly one phase
+ALIASED = 0.15  # of its steps: an input that varies less was sampled at nearly one phase
+SLOW_TERMS = 4  # a cubic in time stands for all that is slower than the probe
+LENGTH = 6  # of the inputs' spread: how far a surface goes before it bends
+NOISES = np.logspace(-12, 2, 15)[:, None, None, None]  # of its variance: rounding to all noise
 
 
-class Fit:
-    """Stretches of rows, (stretch, sample, channel), less a cubic in time for the slow part."""
+def linear(t: Array, readings: Array, inputs: Array) -> tuple[Array, ...]:
+    """The slopes and their errors, (stretch, input, reading), and the variance that is left."""
+    slow = np.linalg.qr(_spread(t[..., None]) ** np.arange(SLOW_TERMS))[0]
+    u, y = (v - v[:, :1] for v in (inputs, readings))
+    u, y = (v - slow @ (slow.swapaxes(1, 2) @ v) for v in (u, y))
+    step, size = np.abs(np.diff(inputs, axis=1)).max(axis=1), np.abs(inputs).max(axis=1)
+    moves = u.std(axis=1) > ROUNDING * size
+    sizes = np.where(moves, np.linalg.norm(u, axis=1), np.inf)[..., None]
+    unit = u.swapaxes(1, 2) / sizes
+    inverse = np.linalg.inv(unit @ unit.swapaxes(1, 2) + RIDGE * np.eye(u.shape[2]))
+    slopes = inverse @ (unit @ y)
+    left = (y - unit.swapaxes(1, 2) @ slopes) ** 2 + (np.finfo(float).eps * readings) ** 2
+    left = left.sum(axis=1) / (u.shape[1] - SLOW_TERMS - u.shape[2])
+    errors = np.sqrt(np.einsum("sii,sm->sim", inverse, left)) / sizes
+    told = (u.std(axis=1) > ALIASED * step) & moves
+    return slopes / sizes, np.where(told[..., None], errors, np.inf), left
 
-    def __init__(self, run: Result, names: list[str], rows: np.ndarray) -> None:
-        t, values = run.t[rows], np.dstack([run[name][rows] for name in names]).clip(-HUGE, HUGE)
-        s = (t - t[:, :1]) / np.ptp(t, axis=1, keepdims=True)
-        self._cubics = np.linalg.qr((2 * s[..., None] - 1) ** np.arange(4))[0]
-        self.rows, self.values, self._fast = rows, values, self.fast(values)
-        total, self._floor = (self._fast**2).sum(axis=1), (values**2).sum(axis=1)
-        self.varies = total > ROUNDING**2 * self._floor
-        self.total = np.where(self.varies, total, 1.0)
 
-    def fast(self, values: Array) -> Array:
-        values = values - values[:, :1]
-        return values - self._cubics @ (self._cubics.swapaxes(1, 2) @ values)
+def surface(t: Array, readings: Array, inputs: Array) -> tuple[Array, Array]:
+    """The log likelihood of each reading, and the variance of its noise, as a smooth function of
+    the inputs, or of them and time. That is a Gaussian process, so a needless input costs."""
+    places = _spread(inputs), np.dstack([_spread(inputs), _spread(t[..., None])])
+    apart = np.array([[scipy.spatial.distance.cdist(u, u) for u in each] for each in places])
+    sizes, shapes = np.linalg.eigh(1 / (1 + (apart / LENGTH) ** 2 / 2))
+    y = readings - readings.mean(axis=1, keepdims=True)
+    variances = sizes.clip(0) + NOISES
+    scale = np.einsum("rksi,ksim->rksm", 1 / variances, (shapes.swapaxes(2, 3) @ y) ** 2)
+    scale = scale / t.shape[1] + np.finfo(float).tiny
+    likely = -(t.shape[1] * np.log(scale) + np.log(variances).sum(axis=3, keepdims=True)) / 2
+    best = likely.max(axis=(0, 1))
+    noise = (scale * NOISES * (likely == best)).max(axis=(0, 1))
+    return best * (np.ptp(y, axis=1) > ROUNDING * np.abs(readings).max(axis=1)), noise
 
-    def excited(self, inputs: Array) -> np.ndarray:
-        """For each stretch and input, whether the samples catch the dither at several phases."""
-        size, step = self.fast(inputs).std(axis=1), np.abs(np.diff(inputs, axis=1)).max(axis=1)
-        return (size > ALIASED * step) & (size > ROUNDING * np.abs(inputs).max(axis=1))
 
-    def solve(self, inputs: Array) -> tuple[Array, Array, Array]:
-        """The slopes and their errors, (stretch, input, measurement), and the variance left."""
-        fast = self.fast(inputs).swapaxes(1, 2)
-        sizes = np.linalg.norm(fast, axis=2, keepdims=True)
-        moves = sizes > ROUNDING * np.linalg.norm(inputs, axis=1)[..., None]
-        unit = fast / (sizes := np.where(moves, sizes, np.inf))
-        inverse = np.linalg.inv(unit @ unit.swapaxes(1, 2) + RIDGE * np.eye(inputs.shape[2]))
-        slopes = inverse @ (unit @ self._fast)
-        left = ((self._fast - unit.swapaxes(1, 2) @ slopes) ** 2).sum(axis=1)
-        left += np.finfo(float).eps ** 2 * self._floor
-        left /= inputs.shape[1] - self._cubics.shape[2] - inputs.shape[2]
-        errors = np.sqrt(np.einsum("sii,sm->sim", inverse, left)) / sizes
-        return slopes / sizes, np.where(moves, errors, np.inf), left
-
-    def explained(self, inputs: Array) -> Array:
-        """For each stretch and measurement, the share explained, less what chance would give."""
-        return 1 - self.solve(inputs)[2] * (inputs.shape[1] - self._cubics.shape[2]) / self.total
+def _spread(values: Array) -> Array:
+    """Each stretch about its mean, at an RMS distance of 1."""
+    values = values - values.mean(axis=1, keepdims=True)
+    size = np.sqrt(values.var(axis=1).sum(axis=1))[:, None, None]
+    return values / np.where(size > 0, size, 1)

@@ -1,10 +1,9 @@
 """Say whether a loop has settled, and if not, why and what to change."""
 
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, seconds
+from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, Found, seconds
 from ppdzd_blocks.diagrams.diagnosis.findings.actuator import actuator
 from ppdzd_blocks.diagrams.diagnosis.findings.bad_readings import bad_readings
 from ppdzd_blocks.diagrams.diagnosis.findings.delay import delay
@@ -69,8 +68,7 @@ def diagnose(run: Result) -> Diagnosis:
     """
     if not isinstance(run, Result):
         raise TypeError(f"run is {type(run).__name__}: give the result of simulate(loop, T)")
-    known = [Finding(*f) for f in run.metadata.get("findings", [])]
-    known = [replace(f, channels=tuple(f.channels)) for f in known]  # a file holds lists
+    known = [Finding(*(*f, tuple(at))) for *f, at in run.metadata.get("findings", [])]
     if not run.metadata.get("complete", True):
         problem = f"The run stopped at {end_of(run) if run.t.size else 0:.4g} s."
         known.append(Finding("incomplete", problem, "The error that ended it says why."))
@@ -102,7 +100,7 @@ def _too_few(count: float, needed: int, things: str) -> Finding:
     return Finding("incomplete", problem, "Run for longer, or keep more points.")
 
 
-def _unwell(found: Sequence[Finding | None]) -> Diagnosis:
+def _unwell(found: list[Found]) -> Diagnosis:
     """The first finding of each kind."""
     first: dict[str, Finding] = {}
     for finding in filter(None, found):
@@ -111,17 +109,15 @@ def _unwell(found: Sequence[Finding | None]) -> Diagnosis:
     return Diagnosis(False, False, summary, tuple(first.values()))
 
 
-def _findings(seen: Evidence) -> list[Finding | None]:
+def _findings(seen: Evidence) -> list[Found]:
     """Each effect is left out where a cause that explains it was found."""
-    effects = [infeasible(seen)]
-    effects = effects if any(effects) else [oscillating(seen), time_scales(seen)]
+    (swing, period), silent = oscillating(seen), no_response(seen)
+    effects = [hopeless] if (hopeless := infeasible(seen)) else [swing, time_scales(seen, period)]
     if not any(effects):
-        effects = [noise(seen) or lagging(seen), violated(seen), ripple(seen)]
-        effects.insert(2, None if effects[0] else moving(seen))
-    silent = no_response(seen)
-    found = [*filter(None, effects)]
-    if late := delay(seen, unwell=bool(silent or found)):
-        found = [f for f in found if f.kind in ("oscillating", "time_scales", "moving")]
-    elif silent:
-        found = [silent, *(f for f in found if f.kind in ("infeasible", "violated"))]
-    return [late, *cautions(seen.wiring), *found]
+        cause = noise(seen) or lagging(seen)
+        effects = [cause, violated(seen), ripple(seen), None if cause else moving(seen)]
+    late = delay(seen, unwell=bool(silent) or any(effects))
+    if late or silent:
+        kept = ("oscillating", "time_scales", "moving") if late else ("infeasible", "violated")
+        effects = [late or silent, *(f for f in effects if f and f.kind in kept)]
+    return [late, *cautions(seen.wiring), *effects]

@@ -10,7 +10,7 @@ from ppdzd_blocks.blocks.probes.frequencies import cross_talk
 from ppdzd_blocks.compiler.hard_limits import TuningWarning, warn
 from ppdzd_blocks.compiler.netlist import Netlist
 from ppdzd_blocks.compiler.recording import Recording
-from ppdzd_blocks.diagrams.loops.wiring import Part, Path, Wiring, rebuilt
+from ppdzd_blocks.diagrams.loops.wiring import Part, Wiring
 from ppdzd_blocks.model.diagram import Diagram
 
 __all__ = ["Finding", "TuningWarning", "warn_about"]
@@ -64,59 +64,46 @@ def warn_without(loop: Diagram, skipped: Collection[Any]) -> None:
 
 def cautions(wiring: Wiring) -> list[Finding]:
     """The first finding of each kind."""
-    paths = {
-        (path.probe.name, _tau(path.filter), _tau(path.washout)): path
-        for path in wiring.paths
-        if path.probe
-    }
-    probes = {path.probe.name: path.probe for path in paths.values() if path.probe}
-    found = map(_cross_talk, probes.values()), map(_time_scales, paths.values())
+    probes = {path.probe.name: path.probe for path in wiring.paths if path.probe}
+    scales = {(p.probe.name, _tau(p.filter), _tau(p.washout)) for p in wiring.paths if p.probe}
+    too_close = (_time_scales(probes[name], *taus) for name, *taus in sorted(scales))
+    found = map(_cross_talk, probes.values()), too_close
     return [first for findings in found if (first := next(filter(None, findings), None))]
 
 
-def slowest_frequency(probe: Part) -> float:
-    """The lowest frequency in a probe's dither, in Hz, or 0 if it is not known."""
-    if "frequencies" not in probe.parameters and (block := rebuilt(probe.kind, probe.parameters)):
-        return cross_talk(block).beat
-    return float(probe.numbers("frequencies").min())
-
-
 def _tau(part: Part | None) -> float:
-    return float(part.numbers("tau").min()) if part else 0.0
+    return part.number("tau") if part else 0.0
 
 
-def _time_scales(path: Path) -> Finding | None:
-    if not (path.probe and (slowest := slowest_frequency(path.probe))):
-        return None
-    eps_g, washout = _tau(path.filter), _tau(path.washout)
-    frequencies = np.sort(path.probe.numbers("frequencies"))
-    gaps = np.diff(frequencies)
-    if 0 < eps_g * slowest < FEWEST_PERIODS:
+def _time_scales(probe: Part, eps_g: float, washout: float) -> Finding | None:
+    slowest, frequencies = probe.frame(), np.sort(probe.numbers("frequencies"))
+    gaps, good = np.diff(frequencies, append=np.inf), GOOD_PERIODS * slowest
+    if 0 < eps_g < FEWEST_PERIODS * slowest:
         problem = (
-            f"the probe's slowest period, {1 / slowest:.3g} s, is too long for a filter with "
+            f"the probe's slowest period, {slowest:.3g} s, is too long for a filter with "
             f"eps_g = {eps_g:g} s to average"
         )
         remedy = (
-            f"Make the probe {GOOD_PERIODS / (eps_g * slowest):.2g} times faster, or raise eps_g "
-            f"to {GOOD_PERIODS / slowest:.2g} s and lower k_x and k_lambda in proportion."
+            f"Make the probe {good / eps_g:.2g} times faster, or raise eps_g to {good:.2g} s and "
+            "lower k_x and k_lambda in proportion."
         )
-    elif gaps.size and 0 < eps_g * gaps.min() < FEWEST_BEATS:
+    elif 0 < eps_g < FEWEST_BEATS / (gaps.min() or np.inf):
         low, high = frequencies[gaps.argmin() :][:2]
         problem = (
             f"the probes at {low:g} and {high:g} Hz beat every {1 / gaps.min():.3g} s, too slowly "
             f"for a filter with eps_g = {eps_g:g} s to tell them apart"
         )
         remedy = f"Space the frequencies at least {1 / eps_g:.2g} Hz apart, or raise eps_g."
-    elif 0 < washout * slowest < FEWEST_BEATS:
-        problem = f"a washout of {washout:g} s removes most of the response at {slowest:.3g} Hz"
-        remedy = f"Raise washout to {GOOD_PERIODS / slowest:.2g} s, or make the probe faster."
+    elif 0 < washout < FEWEST_BEATS * slowest:
+        problem = f"a washout of {washout:g} s removes most of the response at {1 / slowest:.3g} Hz"
+        remedy = f"Raise washout to {good:.2g} s, or make the probe faster."
     else:
         return None
     return Finding("time_scales", f"The time scales are too close: {problem}.", remedy)
 
 
 def _cross_talk(probe: Part) -> Finding | None:
-    if not (block := "frequencies" in probe.parameters and rebuilt(probe.kind, probe.parameters)):
+    if not (block := "frequencies" in probe.parameters and probe.rebuilt()):
         return None
     report = cross_talk(block)
     # The mean of both directions does not depend on the inputs' units.

@@ -1,6 +1,5 @@
 """Find the parts of a loop, by their roles, in the description of its blocks that a result has."""
 
-import inspect
 from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -8,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppdzd_blocks import blocks as library
+from ppdzd_blocks.blocks.probes.frequencies import cross_talk
 from ppdzd_blocks.blocks.sets.hard_set import HardSet
-from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.support.checks import Array
 
 # Release 1 stored no roles. Its blocks, and users' that declare none, are known by these marks.
@@ -47,15 +46,27 @@ class Part(NamedTuple):
         return "settle" in self.parameters
 
     @property
-    def hard_set(self) -> HardSet | None:
-        """Its set, if that is one of the library's."""
-        facts = self.parameters.get("hard_set")
-        return rebuilt(facts["kind"], facts) if isinstance(facts, dict) else None
+    def lag(self) -> Array:
+        """The delay in seconds that this probe allows for, in all channels or in each."""
+        return self.numbers("delay") * (self.number("period") if self.clocked else 1)
 
-    def frame(self, n: int) -> float:
-        """About the seconds that this clocked probe takes to try n inputs both ways."""
-        period, delay, settle = (self.numbers(key)[0] for key in ("period", "delay", "settle"))
-        return float(2 * (n + 1) * (period + settle) + delay * period)
+    def frame(self, n: int = 0) -> float:
+        """About the seconds in which this probe tries n inputs both ways, or 0 if not known."""
+        if self.clocked:
+            return 2 * (n + 1) * (self.number("period") + self.number("settle")) + self.lag.item()
+        if "frequencies" not in self.parameters and (block := self.rebuilt()):
+            return 1 / cross_talk(block).beat
+        return 1 / (self.number("frequencies") or np.inf)
+
+    def rebuilt(self, key: str = "") -> Any:
+        """This probe, or the set that is this parameter, if it is one of the library's."""
+        try:
+            return _built(self.parameters[key] if key else {**self.parameters, "kind": self.kind})
+        except (TypeError, ValueError, KeyError):
+            return None
+
+    def number(self, key: str, default: float = 0.0) -> float:
+        return float(self.numbers(key, default).min())
 
     def numbers(self, key: str, default: float = 0.0) -> Array:
         """A parameter as a flat array, or the default if the result does not list it."""
@@ -121,22 +132,13 @@ def _part(name: str, facts: Mapping[str, Any]) -> Part:
     return Part(name, kind, facts.get("role") or guess, *(facts[part] for part in listed))
 
 
-def rebuilt(kind: str, parameters: Mapping[str, Any]) -> Any:
-    """A set or a probe of the library from its description, or None for anything else."""
-    made = getattr(library, kind, None) if kind in library.__all__ else None
-    base = Block if getattr(made, "role", "") == "probe" else HardSet
-    if not (inspect.isclass(made) and issubclass(made, base)):
-        return None
-
-    def value(given: Any) -> Any:
-        if isinstance(given, Mapping):
-            return rebuilt(given["kind"], given)
-        if isinstance(given, list):
-            return [value(item) for item in given]
+def _built(given: Any) -> Any:
+    """A value from its description. Nothing is made but the library's own sets and probes."""
+    if isinstance(given, list):
+        return [*map(_built, given)]
+    if not isinstance(given, Mapping):
         return float(given) if isinstance(given, str) else given  # JSON holds "inf" as text
-
-    try:
-        arguments = {key: value(given) for key, given in parameters.items() if key != "kind"}
-        return made(*arguments.pop("sets", ()), **arguments)
-    except (TypeError, ValueError, KeyError):
-        return None
+    made: Any = getattr(library, given["kind"]) if given["kind"] in library.__all__ else None
+    arguments = {key: _built(value) for key, value in given.items() if key != "kind"}
+    allowed = issubclass(made, HardSet) or getattr(made, "role", "") == "probe"
+    return made(*arguments.pop("sets", ()), **arguments) if allowed else None

@@ -1,6 +1,6 @@
 """How often `diagnose` is right, on runs whose state is known.
 
-    python verdicts.py tuning|held-out [--seeds N] [--only WORD ...] [--show]
+    python verdicts.py tuning|held-out [--seeds N] [--only WORD ...] [--store FOLDER] [--show]
 
 Each run has a random plant and one condition, healthy or a fault. It gets that label only if the
 truth bears it out: the plant's optimum from SciPy, which the diagnosis never sees. The thresholds
@@ -11,6 +11,7 @@ import argparse
 import collections
 import warnings
 import zlib
+from pathlib import Path
 
 import numpy as np
 from numba import njit
@@ -21,9 +22,10 @@ from ppdzd_blocks import diagrams
 from ppdzd_blocks.blocks import Box, CodeProbe, Profile, SineProbe, SquareProbe
 from ppdzd_blocks.blocks.numerics.random_bits import normal, uniforms
 from ppdzd_blocks.diagrams import Agent, Controller, Gains, diagnose
+from ppdzd_blocks.diagrams.controller.history import RECENT
 
-SHAPES = {"tuning": (0, 1, 2), "held-out": (3, 4, 5)}
-FIRST_SEED = {"tuning": 0, "held-out": 1000}
+SHAPES = {"tuning": (0, 1, 2, 3, 4, 5), "held-out": (7, 8, 9)}
+FIRST_SEED = {"tuning": 0, "held-out": 2000}
 FIXED, TUNED = ("sine", "square", "code", "agents"), ("self_tuning", "adaptive", "controller")
 PROBED, EVERY = (*FIXED, *TUNED), (*FIXED, *TUNED, "model")
 CONDITIONS = {  # name: (label, loops)
@@ -40,8 +42,8 @@ CONDITIONS = {  # name: (label, loops)
     "wild": ("bad_readings", PROBED), "gaps": ("bad_readings", ("adaptive", "controller")),
     "stuck": ("actuator", PROBED), "clipped": ("actuator", PROBED), "rounded": ("actuator", PROBED),
 }  # fmt: skip
-KNOBS = "shape tick noise late dead frozen onset wild gaps stuck top notch"
-SHAPE, TICK, NOISE, LATE, DEAD, FROZEN, ONSET, WILD, GAPS, STUCK, TOP, NOTCH = range(12)
+KNOBS = "shape tick noise late dead frozen onset wild gaps stuck top notch offset"
+SHAPE, TICK, NOISE, LATE, DEAD, FROZEN, ONSET, WILD, GAPS, STUCK, TOP, NOTCH, OFFSET = range(13)
 LINEAR, RING, SAMPLES = 6, 16, 400
 
 
@@ -56,13 +58,17 @@ def truth(u, shape, Q, A, centre, bound, costs, g):
         shapes = (
             z * z, z * z + 2 * z**4, np.log(np.cosh(2 * z)) / 2, 2 * (np.exp(z) - 1 - z),
             np.sqrt(1 + 4 * z * z) / 2, -2 * np.exp(-z * z / 2), -u[i],
+            np.log1p(2 * z * z) * 0.6, 2.2 * (1 - np.cos(z)), z * z * (1 + 0.4 * np.tanh(2 * z)),
         )  # fmt: skip
         costs[i] = 1 + shapes[int(shape)]
     for j in range(g.size):
         z = 0.0
         for i in range(n):
             z += A[j * n + i] * (u[i] - 0.5)
-        bent = (z, z + 0.2 * z * z, z, np.expm1(z / 2) * 2, z + 0.3 * z**3, z, z)
+        bent = (
+            z, z + 0.2 * z * z, z, np.expm1(z / 2) * 2, z + 0.3 * z**3, z, z,
+            np.sinh(z), z + 0.1 * (1 - np.cos(2 * z)), 2 * np.log((1 + np.exp(z)) / 2),
+        )  # fmt: skip
         g[j] = bent[int(shape)] - bound[j]
 
 
@@ -109,7 +115,7 @@ class Rig(pz.Block):
             bound[j] = ends[2 * n + j] + w * ends[2 * n + g.size + j]
         truth(u, knobs[SHAPE], Q, A, centre, bound, costs, y[f.size :])
         for j in range(f.size):
-            y[j] = costs[j] if f.size > 1 else costs.sum()
+            y[j] = knobs[OFFSET] + (costs[j] if f.size > 1 else costs.sum())
         chance, other = uniforms(seed[0], tick, 99)
         valid[0] = chance >= knobs[GAPS]
         for j in range(y.size):
@@ -130,7 +136,7 @@ class Case:
         self.seed = zlib.crc32(f"{condition} {loop} {seed}".encode())
         self.rng = r = np.random.default_rng(self.seed)
         several = loop == "agents" or condition in ("harmonics", "dead input")
-        n = self.n = int(r.integers(1 + several, 5 if loop in FIXED else 7))
+        n = self.n = int(r.integers(1 + several, 5 if loop in FIXED else r.choice([7, 7, 13])))
         needs_g = condition in ("impossible", "frozen g", "swell", "undamped") or loop == "agents"
         m = self.m = int(r.integers(needs_g, min(n, 3) + 1))
         turn = np.eye(n) if loop == "agents" else np.linalg.qr(r.normal(size=(n, n)))[0]
@@ -153,6 +159,9 @@ class Case:
         self.knobs[NOISE] = (loop != "model" and r.random() < 0.5) * 10 ** r.uniform(-3.5, -2.3)
         self.options, self.gains = {}, {"k_x": 2, "k_lambda": 2, "rho": 1, "washout": 0.1}
         self.wired = loop != "controller" and (loop == "model" or r.random() < 0.5)
+        self.knobs[OFFSET] = r.choice([0, -1, 10]) * (1 if loop == "agents" else n)
+        if loop in TUNED and r.random() < 0.3:
+            self.gain[0], self.options["maximize"] = -self.gain[0], True
         self.impose(r, self.knobs)
         self.ends = np.concatenate([self.centre, self.sway, self.bound, self.squeeze])
 
@@ -174,6 +183,8 @@ class Case:
                 self.options["max_move"] = self.size * r.uniform(1, 3) / self.T
                 self.options["max_move"] *= 1 if self.loop == "adaptive" else 2 * self.n + 2
             case "swell":
+                if self.loop == "controller":  # its health speaks of the latest measurements only
+                    time = 1 - (1 - time) * max(1, self.T / RECENT)
                 self.path = np.clip(1 - np.abs(time - r.uniform(0.5, 0.65)) / 0.3, 0, None) ** 2
                 self.sway, self.squeeze[0] = 0 * self.sway, -r.uniform(2, 3)
             case "declared delay" | "late":
@@ -186,7 +197,7 @@ class Case:
                 knobs[SHAPE], self.gains["rho"], self.T = LINEAR, 0, 2 * self.T
                 self.A, self.bound = np.abs(self.A), 0 * self.bound
             case "impossible":
-                self.bound[0] = -r.uniform(1.3, 2)
+                self.bound[0] += self.at(0.5 - np.sign(self.A[0]) / 2, 0)[1][0] - r.uniform(0.3, 1)
             case "no washout":
                 self.centre[-1], self.gains["washout"] = 1.5, None
             case "dead plant" | "dead input":
@@ -232,7 +243,7 @@ class Case:
 
     def run(self):
         plant, box, x0 = Rig(self), Box(0, self.size), self.x0 * self.size
-        f, g = self.gain
+        f, g = np.abs(self.gain)
         alphas = {"alpha_x": 0.2 * self.size**2 / f, "alpha_lambda": 0.5 * f / g**2}
         gains = Gains(**self.gains | {"rho": self.gains["rho"] * f / g**2}, **alphas, eps_g=0.2)
         if self.loop == "controller":
@@ -321,7 +332,20 @@ class Case:
 EVALUATE = njit(getattr(Rig.evaluate, "py_func", Rig.evaluate))
 
 
-def labelled(which, seeds, only):
+def simulated(case, store):
+    """The case's run. With a folder to store it in, it is simulated only once."""
+    file = store and store / f"{case.seed}.npz"
+    if file and file.exists():
+        return pz.Result.load(file)
+    with warnings.catch_warnings(action="ignore"):
+        run = case.run()
+    if file:
+        store.mkdir(exist_ok=True)
+        run.save(file)
+    return run
+
+
+def labelled(which, seeds, only, store):
     """Each case with its run, or with None if the truth does not bear its label out."""
     for condition, (label, loops) in CONDITIONS.items():
         for loop in loops:
@@ -330,8 +354,7 @@ def labelled(which, seeds, only):
                     any(w in (condition, loop, label) for w in word.split(",")) for word in only
                 ):
                     case = Case(condition, loop, FIRST_SEED[which] + seed, SHAPES[which])
-                    with warnings.catch_warnings(action="ignore"):
-                        run = case.run()
+                    run = simulated(case, store)
                     yield case, run if case.borne_out(run) else None
 
 
@@ -358,9 +381,10 @@ if __name__ == "__main__":
     parser.add_argument("which", choices=SHAPES)
     parser.add_argument("--seeds", type=int, default=3, help="runs of each fault on each loop")
     parser.add_argument("--only", nargs="*", default=[], help="conditions, labels or loops")
+    parser.add_argument("--store", type=Path, help="a folder that keeps the runs for next time")
     parser.add_argument("--show", action="store_true", help="print each wrong verdict")
     given, counts, dropped = parser.parse_args(), collections.Counter(), 0
-    for case, run in labelled(given.which, given.seeds, given.only):
+    for case, run in labelled(given.which, given.seeds, given.only, given.store):
         if run is None:
             dropped += 1
             continue

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, Found
-from ppdzd_blocks.support.checks import Array
 
 OFTEN = 0.2  # of the late rows: a clip that is met less often hardly biases the slope
 COARSE = 0.5  # of the amplitude: a finer step does not hide the probe
-SAME = 1e-6  # of the range covered: float32 on a field bus rounds by less
+SAME, EXACT = 1e-6, 1e-12  # of the range: float32 on a field bus rounds by less, and float64
+OPENING = 10  # rows: an actuator that was exact in these is held to that
 
 
 def actuator(seen: Evidence) -> Found:
@@ -18,39 +18,26 @@ def actuator(seen: Evidence) -> Found:
         return None
     before = seen.wiring.upstream(asked.names, "plant")
     allowed = max((part.numbers("resolution").max() for part in before), default=0)
-    late, found = asked.rows(LATE), {}
-    for i in range(asked.final.size):
-        wanted, got = asked.trace.values[:, i], applied.trace.values[:, i]
-        small = max(SAME * seen.reach[i], SAME * abs(asked.final[i]), allowed / 2)
-        if np.abs(wanted - got)[late].max() <= small:
-            continue
-        gap = abs(asked.final[i] - applied.final[i])
-        if words := _fault(wanted, got, late, small, seen.amplitude[i]):
-            found[i] = words
-        elif reported and gap > max(seen.amplitude[i], seen.tolerance[i], asked.late_range[i]):
-            found[i] = f"is stuck near {applied.final[i]:.4g}"
-    if not found:
+    wanted, got, late = asked.trace.values, applied.trace.values, asked.rows(LATE)
+    error, gaps = wanted - got, np.diff(np.sort(got, axis=0), axis=0)
+    small = np.where(error[:OPENING].any(axis=0), SAME, EXACT) * (seen.reach + abs(asked.final))
+    off, step = abs(error) > small + allowed / 2, np.where(gaps > 0, gaps, np.inf).min(axis=0)
+    # A lag, a delay or a change of units is none of these three.
+    rounded = (COARSE * seen.amplitude < step) & (abs(error).max(axis=0) <= step / 2 + small)
+    at_end = got == np.where(error > 0, got.max(axis=0), got.min(axis=0))
+    clipped = (off[late].mean(axis=0) > OFTEN) & (at_end | ~off).all(axis=0)
+    stuck = (np.ptp(got[late], axis=0) == 0) & (np.ptp(wanted[late], axis=0) > 0)
+    leeway = np.max([seen.amplitude, seen.tolerance, asked.late_range], axis=0)
+    stuck |= (abs(asked.final - applied.final) > leeway) & bool(reported)
+    rounded, clipped = np.isfinite(step) & [rounded, clipped]
+    if not (faulty := np.flatnonzero(off[late].any(axis=0) & (rounded | clipped | stuck)).tolist()):
         return None
-    i = next(iter(found))
+    i = faulty[0]
+    how = f"{'clipped' if clipped[i] else 'stuck'} at {got[off[:, i], i][-1]:.4g}"
+    how = f"rounded to steps of {step[i]:.3g}" if rounded[i] else how
     problem = (
-        f"An actuator does not follow: {applied.label(i)} {found[i]}, while {asked.label(i)} asks "
+        f"An actuator does not follow: {applied.label(i)} is {how}, while {asked.label(i)} asks "
         f"for about {asked.final[i]:.4g}."
     )
     remedy = "Free the actuator, put its true range in the hard set, or declare its resolution."
-    return applied.blame(list(found), "actuator", problem, remedy)
-
-
-def _fault(wanted: Array, got: Array, late: slice, small: float, amplitude: float) -> str | None:
-    """A lag, a delay or a change of units is none of these."""
-    error, step = wanted - got, np.diff(np.unique(got)).min(initial=np.inf)
-    if COARSE * amplitude < step < np.inf and np.abs(error).max() <= step / 2 + small:
-        return f"is rounded to steps of {step:.3g}"
-    for side, end in ((1, got.max()), (-1, got.min())):
-        beyond = (got == end) & (side * error > small)
-        if (
-            step < np.inf
-            and beyond[late].mean() > OFTEN
-            and (abs(error) <= small)[got != end].all()
-        ):
-            return f"is clipped at {end:.4g}"
-    return None if np.ptp(got[late]) or not np.ptp(wanted[late]) else f"is stuck at {got[-1]:.4g}"
+    return applied.blame(faulty, "actuator", problem, remedy)

@@ -8,10 +8,10 @@ from ppdzd_blocks.diagrams.diagnosis.findings.violated import report
 from ppdzd_blocks.diagrams.diagnosis.motion import MAD, SIGNIFICANT
 
 STILL = 0.02  # of its range, in a tenth of the run
-LASTING = 0.6  # of the violation, all through the last four tenths: the top of a swing is flat too
+LASTING, FOR = 0.6, 4  # of the violation, all through so many tenths: a swing's top is flat too
 IMPROVED = 0.1  # of the violation: one that fell so much once has been pushed at
 MATTERS, SHRINKS = 0.05, 0.2  # of the largest gradient, and of the largest change of one
-SURELY = 5  # times its noise: a single reading so far inside its limit is not chance
+SURELY, CLEARLY = 5, 3  # times its noise: one reading so far inside a limit; a mean so far off
 
 
 def infeasible(seen: Evidence) -> Found:
@@ -19,12 +19,14 @@ def infeasible(seen: Evidence) -> Found:
         return None
     doubt = SIGNIFICANT * g.error
     stuck = np.abs(g.change) <= np.maximum(STILL * g.travel, doubt)
-    stuck &= 10 * (g.change + doubt) > -g.final / 2  # another such run would not halve it
+    stuck &= (
+        len(g.tenths) * (g.change + doubt) > -g.final / 2
+    )  # another such run would not halve it
     if not seen.drivers:
-        stuck &= g.means(10)[-4:].min(axis=0) > LASTING * g.final
+        stuck &= g.tenths[-FOR:].min(axis=0) > LASTING * g.final
     if seen.drifting.any():
-        stuck &= g.local.max(axis=0) > (1 + IMPROVED) * g.final + 3 * g.jitter
-        stuck &= g.late_range < IMPROVED * g.final + 3 * doubt
+        stuck &= g.local.max(axis=0) > (1 + IMPROVED) * g.final + CLEARLY * g.jitter
+        stuck &= g.late_range < IMPROVED * g.final + CLEARLY * doubt
     if not (faulty := [j for j in faulty if stuck[j]]) or _about_to_move(seen):
         return None
     values = g.trace.values

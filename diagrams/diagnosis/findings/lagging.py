@@ -3,10 +3,11 @@
 import numpy as np
 import scipy
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import SIGNIFICANT, Evidence, Found
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found
+from ppdzd_blocks.diagrams.diagnosis.motion import HUGE, SIGNIFICANT
 
 BEHIND = 0.5  # of x's own motion: a first-order loop is then 27 degrees late, and misses by 45%
-FEWEST = 8  # stretches, after the first quarter of the run
+FEWEST, START = 8, 0.25  # stretches, after this share of the run, which is left to the transient
 OPENING = 2  # stretches in which a loop that tunes itself has yet to size its probe
 MISFIT = 0.8  # of the cost's variation: squared slopes that leave less give the curvature
 
@@ -14,14 +15,14 @@ MISFIT = 0.8  # of the cost's variation: squared slopes that leave less give the
 def lagging(seen: Evidence) -> Found:
     if not (seen.drivers and (response := seen.slopes) and seen.readings and seen.costs):
         return None
-    late = response.t > seen.start + seen.span / 4
+    late = response.t > seen.start + START * seen.span
     x, y, k = response.x / seen.unit, response.y, seen.costs
     slopes, errors = (v * seen.unit[:, None] for v in (response.slopes, response.errors))
     slopes, errors = np.where(np.isfinite(errors), [slopes, errors], 0)
     room = np.array([response.x - seen.box[0], seen.box[1] - response.x]) / seen.unit
     free = room.min(axis=0) > (seen.amplitude + seen.tolerance) / seen.unit
     g, normals, margin = y[:, k:], slopes[..., k:], seen.readings.scatter[k:]
-    relief = (np.abs(normals) * np.where(normals > 0, *room.clip(0, 1e30)[..., None])).sum(axis=1)
+    relief = (np.abs(normals) * np.where(normals > 0, *room.clip(0, HUGE)[..., None])).sum(axis=1)
     if late.sum() < FEWEST or (g - relief > margin)[late].any():
         return None  # for a time there was no optimum to follow
     # The slope that is left along the constraints and bounds, and the distance past a constraint.
@@ -30,9 +31,7 @@ def lagging(seen: Evidence) -> Found:
     near = g[late].max(axis=0) > -2 * margin
     for s in np.flatnonzero(free.any(axis=1)):
         slope, normal = sign * slopes[s, free[s], :k].sum(axis=1), normals[s, free[s]]
-        left[s] = (
-            scipy.optimize.nnls(normal[:, near], -slope)[1] if near.any() else np.linalg.norm(slope)
-        )
+        left[s] = scipy.optimize.nnls(np.c_[normal[:, near], 0 * slope], -slope)[1]
         size = np.linalg.norm(normal, axis=0)
         clear = (g[s] > margin) & (size > SIGNIFICANT * errors[s, :, k:].max(axis=0))
         past[s] = (g[s, clear] / size[clear]).max(initial=0)

@@ -2,14 +2,8 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import (
-    LATE,
-    SIGNIFICANT,
-    Evidence,
-    Found,
-    seconds,
-    worst_first,
-)
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, seconds, worst_first
+from ppdzd_blocks.diagrams.diagnosis.motion import APART, LATE, SIGNIFICANT
 
 OF_RIPPLE = 0.05  # a mean that is above 0 by less is lost in the probe's own swing
 LARGE, IF_DRIVEN, IF_STAYING = 0.01, 0.1, 1e-5  # of a constraint's range: a violation that counts
@@ -22,7 +16,7 @@ def unmet(seen: Evidence) -> list[int]:
     if (g := seen.g) is None:
         return []
     clear = g.final > np.maximum(SIGNIFICANT * g.error, OF_RIPPLE * g.ripple)
-    clear &= g.means(40)[-4:].min(axis=0) > 0
+    clear &= g.recent[-APART:].min(axis=0) > 0
     stays = (g.final > g.ripple) & (g.ahead > -g.final / 2)
     large = g.final > np.where(stays, IF_STAYING, LARGE) * g.travel
     if seen.drivers:

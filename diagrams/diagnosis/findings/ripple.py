@@ -1,20 +1,14 @@
 """x rests short of a bound, although the mean gradient pushes it there."""
 
+import contextlib
+
 import numpy as np
 
-from ppdzd_blocks.blocks.sets.hard_set import HardSet
-from ppdzd_blocks.diagrams.diagnosis.evidence import (
-    LATE,
-    SIGNIFICANT,
-    Evidence,
-    Found,
-    worst_first,
-)
-from ppdzd_blocks.support.checks import Array
+from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, worst_first
+from ppdzd_blocks.diagrams.diagnosis.motion import LATE, SIGNIFICANT
 from ppdzd_blocks.support.errors import DiagramError
 
 HELD = 10  # times further than x went, this push would have moved it away from the boundary
-RIPPLES = 6  # of x: a bound that is further off is not what holds it
 GAP = 0.2  # of the dither: a smaller gap costs less than the room that the probe needs anyway
 
 
@@ -26,15 +20,15 @@ def ripple(seen: Evidence) -> Found:
     for path, own in seen.spans:
         if not (pushed[own].any() and (part := path.integrator)):
             continue
-        push = part.numbers("k") * part.numbers("alpha", 1.0) * np.abs(xi.final[own])
-        held = pushed[own] & (push * LATE * seen.span > HELD * (x.late_range + seen.tolerance)[own])
-        if held.any() and (hard_set := part.hard_set):
-            furthest = RIPPLES * x.ripple[own] + 2 * part.numbers("alpha") * xi.ripple[own]
-            try:
-                inner = hard_set.shrink(seen.amplitude[own] * ("reach" in part.inputs))
-            except DiagramError:
-                continue
-            gaps[own] = _gaps(inner, x.final[own], -xi.final[own] * held, furthest)
+        step, room = -part.numbers("alpha", 1) * xi.final[own], seen.amplitude[own]
+        due = part.numbers("k") * np.abs(step) * LATE * seen.span
+        held = pushed[own] & (due > HELD * (x.late_range + seen.tolerance)[own])
+        if held.any() and (hard_set := part.rebuilt("hard_set")):
+            # At an optimum, no multiple of the mean step gets x anywhere. Try the ripple's peak.
+            peak = 1 + 2 * (xi.ripple[own][held] / np.abs(xi.final[own][held])).max()
+            with contextlib.suppress(DiagramError):
+                inner = hard_set.shrink(room * ("reach" in part.inputs))
+                gaps[own] = held * np.abs(inner.nearest(x.final[own] + peak * step) - x.final[own])
     least = np.maximum(2 * seen.tolerance, GAP * seen.amplitude)
     if not (faulty := worst_first(gaps > least, gaps / seen.unit)):
         return None
@@ -46,14 +40,3 @@ def ripple(seen: Evidence) -> Found:
     )
     remedy = f"{first} the probe's frequency or amplitude, or lower alpha_x at fixed k_x alpha_x."
     return x.blame(faulty, "ripple", problem, remedy)
-
-
-def _gaps(inner: HardSet, x: Array, push: Array, furthest: Array) -> Array:
-    """Each input's distance from the boundary that `push` faces, or 0 if past `furthest`."""
-    if inner.separable:
-        goal = x + furthest * np.sign(push)
-        return np.abs(inner.nearest(goal) - x) * (inner.nearest(goal) != goal)
-    step = np.linalg.norm(furthest) * push / np.linalg.norm(push)
-    outward = x + step - inner.nearest(x + step)
-    normal = outward / (np.linalg.norm(outward) or 1)
-    return np.abs(normal) * ((step - outward) @ normal)

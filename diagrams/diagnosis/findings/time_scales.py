@@ -9,13 +9,13 @@ PHASE = 0.5  # radians of a swing in a filter's time constant: it then lags by 2
 FEWEST, WINDOWS = 15, 200  # in which shaking is measured: longer ones would take in a drift
 
 
-def time_scales(seen: Evidence) -> Found:
+def time_scales(seen: Evidence, swing_period: float) -> Found:
     x, opening = seen.x, "The time scales are too close"
     eps_g = max((path.filter.numbers("tau").max() for path in seen.paths if path.filter), default=0)
-    if seen.swing_period:
+    if swing_period:
         problem = f"{opening}: x moves about as fast as its filters, with eps_g = {eps_g:g} s."
         found = Finding("time_scales", problem, "Lower eps_g, or k_x and k_lambda.")
-        return found if 2 * np.pi * eps_g > PHASE * seen.swing_period else None
+        return found if 2 * np.pi * eps_g > PHASE * swing_period else None
     t, low, high = (part[x.rows(LATE)] for part in (x.t, x.trace.low, x.trace.high))
     probed = seen.frame and seen.amplitude.all() and seen.inputs is not x
     if seen.tunes_itself or not probed or t.size < FEWEST:
