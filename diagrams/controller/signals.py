@@ -86,8 +86,7 @@ class Signals:
         n = ports.x_hat.size
         frames = (path.probe.frame(n) / period for path in paths if path.probe)
         self.frame = max(frames, default=0) or 2.0 * (n + 1)
-        taus = (path.filter.numbers("tau").max() for path in paths if path.filter)
-        self.memory = FILTER_TIMES * max(taus, default=0.0)
+        self.memory = FILTER_TIMES * max((path.eps_g for path in paths), default=0.0)
 
     def metadata(self, kept: Any) -> dict[str, Any]:
         """The diagram. An input that was never given is a constant in it."""

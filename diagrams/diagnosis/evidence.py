@@ -9,13 +9,12 @@ from ppdzd_blocks.diagrams.diagnosis.response import Response
 from ppdzd_blocks.diagrams.loops.cautions import Finding
 from ppdzd_blocks.diagrams.loops.wiring import Part, Wiring
 from ppdzd_blocks.results.result import Result
-from ppdzd_blocks.results.selection import end_of
 from ppdzd_blocks.support.checks import Array
 
 AT_REST, ROUNDING = 0.01, 1e-9  # of the distance that x has covered, and of x itself: no motion
 FADING, FADED = 3, 0.02  # a drift with so few changes to go is none, if this share of the dither
 LOST = 0.15  # of the distance covered: noise may move x so far, and no further
-NOISY, PROBES = 0.05, 2  # the share that the probe leaves unexplained; amplitudes that x may stray
+NOISY, MARGIN = 0.05, 2  # of a swing, if left unexplained; the factor by which rough sizes differ
 OFTEN, LATELY = 0.2, 3  # of the stretches: so many shifts are no chance; tenths since a wire moved
 OPENING, SETBACKS = 2, 2  # tenths left to the start; later ones in which a descent would not lose
 TRAVELS = 1.5  # wanders in a typical tenth: a random walk makes about half of one
@@ -38,7 +37,7 @@ class Evidence:
 
     def __init__(self, run: Result) -> None:
         self.run, self.start = run, float(run.metadata.get("judged_from", 0))
-        self.span, self.wiring = end_of(run) - self.start, Wiring(run.metadata.get("blocks", {}))
+        self.wiring = Wiring(run.metadata.get("blocks", {}))
         self.paths, parts = self.wiring.paths, self.wiring.parts
         self.probes = list({p.probe.name: p.probe for p in self.paths if p.probe}.values())
         self.tunes_itself = any(probe.clocked for probe in self.probes)
@@ -46,7 +45,7 @@ class Evidence:
         self.inputs = u = self.role([path.actuator.signal for path in self.paths], "x_hat")
         if not (x := self.role(set_points, "x") or u):
             raise ValueError("diagnose needs the loop's set point: record it, under the name x")
-        self.x, n = x, x.final.size
+        self.x, self.span, n = x, x.end - self.start, x.final.size
         self._ports = [path.demodulator.inputs for path in self.paths if path.demodulator]
         f, g = (self._names([self._sampled(p.get(s, "")) for p in self._ports], s) for s in "fg")
         f = [] if any(part.role == "known_cost" for part in parts) else f
@@ -55,7 +54,7 @@ class Evidence:
         self.readings, self.costs = self.role([*f, *g], "", True), sum(run[s].shape[1] for s in f)
         self.g = self.role(["g"] if "g" in run else g, "", True)
         self.lam = self.role([path.dual.signal for path in self.paths if path.dual], "lambda")
-        xi = self.role([path.filter.signal if path.filter else "" for path in self.paths], "xi")
+        xi = None if self.tunes_itself else self.role([path.xi for path in self.paths], "xi")
         self.xi, y = xi if xi and xi.final.size == n else None, self.readings
         if y and (flags := self.port("valid")):
             y.valid &= flags.trace.low.all(axis=1)
@@ -98,9 +97,9 @@ class Evidence:
         """Whether there is a block that adds noise, or the dither leaves much unexplained."""
         if any(part.role in ("noise", "quantizer") for part in self.wiring.parts):
             return True
-        if not ((fit := self.response) and self.readings):
+        if not ((fit := self.response) and (y := self.readings)):
             return self.tunes_itself or bool((self.x.roughest < COLOURED * self.x.rough).all())
-        least = np.maximum(NOISY * fit.swing[-1], (ROUNDING * self.readings.final) ** 2)
+        least = np.maximum(NOISY * y.scatter**2, (ROUNDING * y.final) ** 2)
         return bool((np.minimum(fit.surface[1][-1], fit.left[-1]) > least).any())
 
     @cached_property
@@ -108,11 +107,11 @@ class Evidence:
         """The inputs that are not at rest late in the run, by more than noise accounts for."""
         x, steady = self.x, abs(self.x.ahead) > FADING * abs(self.x.change)
         distance = np.maximum(x.late_range, abs(x.ahead))
-        slow = np.minimum(2 * x.roughest * np.sqrt(TENTH), x.jitter)  # noise, if there is any
+        slow = np.minimum(MARGIN * x.roughest * np.sqrt(TENTH), x.jitter)  # noise, if there is any
         chance = np.maximum(x.wander, slow * self.noisy)
         moves = (distance > self.tolerance) & (x.late_range > SIGNIFICANT * chance)
         if self.tunes_itself and self.noisy:  # its amplitude is what it takes to be heard
-            near, far = np.sort([PROBES * self.amplitude, LOST * self.reach], axis=0)
+            near, far = np.sort([MARGIN * self.amplitude, LOST * self.reach], axis=0)
             return x.late_range > np.where(moves, near, np.maximum(far, self.tolerance))
         return moves & (steady | (distance >= FADED * self.amplitude))
 
@@ -144,8 +143,8 @@ class Evidence:
         # On a fixed problem x travels only to better the cost, or to meet a constraint.
         x, costs = self.x, np.diff(y.tenths[OPENING:, : self.costs].sum(axis=1))
         pace = np.median(np.abs(np.diff(x.tenths[OPENING:], axis=0)), axis=0)
-        travels = pace > np.max([self.amplitude / 2, self.tolerance, TRAVELS * x.wander], axis=0)
-        over = (y.local[OPENING * TENTH :] > y.scatter / 2)[:, self.costs :].any()
+        travels = pace > np.max([self.amplitude / MARGIN, self.tolerance, TRAVELS * x.wander], 0)
+        over = (y.local[OPENING * TENTH :] > y.scatter / MARGIN)[:, self.costs :].any()
         follows = travels.any() and min((costs >= 0).sum(), (costs <= 0).sum()) >= SETBACKS
         follows &= self.costs > 0 and (self.tunes_itself or not over)
         return ["the plant"] * bool(follows or self.changes()[BINS // 2 :].mean() > OFTEN)

@@ -48,7 +48,7 @@ class Motion:
         self.trace = trace = Trace(*(np.hstack(layer).clip(-HUGE, HUGE) for layer in layers))
         self.wild = np.array([_tamed(trace, i) for i in range(len(self.places) * measured)]).T
         self.local = local = self.even(start, BINS)
-        self.tenths, self.recent = self.means(10), self.means(10 * APART)[-int(10 * APART * LATE) :]
+        self.tenths, self.recent = self._means(1), self._means(APART)[-int(LATE * 10 * APART) :]
         self.travel = np.ptp(np.vstack([local, trace.values[:1], trace.mean[self.t < start]]), 0)
 
         changes = np.diff(self.tenths[len(self.tenths) // 2 :], axis=0)
@@ -63,19 +63,17 @@ class Motion:
         self.rough, self.roughest = rough[0], rough.max(axis=0)
         self.jitter = scipy.signal.detrend(half - self.final, axis=0).std(axis=0)
         walk = np.minimum(self.roughest, COLOURED * self.rough) * np.sqrt(TENTH)
-        bends = BENDS * np.sqrt((np.diff(self.means(20)[10:], 2, axis=0) ** 2).mean(axis=0))
-        self.wander = np.minimum(walk, bends)
-        self.error = np.min([walk, self.jitter], axis=0) / np.sqrt(TENTH / APART)
-        self.error = np.minimum(self.error, bends / APART)
+        bends = np.diff(self._means(2)[len(self.tenths) :], 2, axis=0)
+        self.wander = np.minimum(walk, BENDS * np.sqrt((bends**2).mean(axis=0)))
+        self.error = np.minimum(self.wander, self.jitter) / np.sqrt(TENTH / APART)
 
         late = self.rows(LATE / 2)
         values, low, high, _ = (part[late] - local[self.bin(self.t[late])] for part in trace)
         self.scatter = np.quantile(np.abs(values), ONE_SIGMA, axis=0)
         self.ripple = np.quantile([high, -low], NEARLY_ALL, axis=1).mean(axis=0).clip(0)
 
-    def means(self, count: int) -> Array:
-        """The mean over each of so many equal stretches."""
-        return self.local.reshape(count, BINS // count, -1).mean(axis=1)
+    def _means(self, in_a_tenth: int) -> Array:
+        return self.local.reshape(-1, TENTH // in_a_tenth, len(self.places)).mean(axis=1)
 
     def bin(self, t: Array) -> np.ndarray:
         """The row of `local` for each time."""

@@ -1,6 +1,5 @@
 """What a recorded probe was sending at any time, also between the rows of a run."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from ppdzd_blocks.support.checks import Array
 MOST_REPLAYED = 2_000_000  # samples times inputs of a clocked probe, which take a few seconds
 JUST_AFTER = 1e-6  # of a step: a time on an edge belongs to what follows it
 
-WAVES: dict[str, Callable[[Array], Array]] = {
+WAVES: dict[str, Any] = {
     "SineProbe": lambda turns: np.sin(2 * np.pi * turns),
     "SquareProbe": lambda turns: np.where(turns % 1 < 0.5, 1.0, -1.0),
     "TriangleProbe": lambda turns: 1 - 4 * np.abs((turns + 0.25) % 1 - 0.5),

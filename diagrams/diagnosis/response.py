@@ -15,7 +15,7 @@ OPENINGS, MOST_SAMPLES = 4, 200  # surfaces that begin at the start; and the row
 CROWDED = 3  # the power by which their rows crowd at the start, where x moves most
 SPOILT, JUMPED = 3, 5  # neighbours whose median stands in for one spoilt stretch; and for two
 LEAST, MOST = 0.4, 3.0  # of what the slopes foretell: a slow plant weakens them, a bend adds
-SLIGHT = 0.03  # of the response: what a part of a cycle at the end of a stretch may add
+SLIGHT, FAINT = 0.03, 1e-4  # of the swing: a part of a cycle adds so much; of the range: nothing
 SKEW = 0.3  # of the sum of the inputs' effects: their slopes are not all weakened alike
 
 
@@ -26,13 +26,13 @@ class Response:
         known, aligned: Whether there are fits; and slopes, with a probe's channel for each input.
         t, x, y: Each stretch's middle, and its mean input and readings.
         slopes, errors: (stretch, input, reading). What cannot be told has an infinite error.
-        left, swing: The variance of each reading in each stretch, with and without the fit.
+        left: The variance of each reading that the fit leaves in each stretch.
         samples, inputs, surface: Times and readings at the `chosen` rows; the input; their fit.
     """
 
     def __init__(self, probes: list[Part], u: Motion, x: Motion, y: Motion, unit: Array) -> None:
-        t, n, lag, self._unit = x.run.t[:-1], x.final.size, probes[0].lag, unit
-        self.past = past = PastDither(probes, u, x)
+        t, n, lag, past = x.run.t[:-1], x.final.size, probes[0].lag, PastDither(probes, u, x)
+        self.past, self._unit = past, unit
         rows = np.flatnonzero(past.usable & (y.valid & ~y.wild.any(axis=1))[place(y.t, t)])
         width = past(lag, np.zeros(1, dtype=int))[0].size
         length = ROWS_EACH * width + SPARE_ROWS
@@ -45,9 +45,9 @@ class Response:
         (dither, steps), at, readings = past(lag, long), place(x.t, t[long]), y.samples[long]
         steps = steps[..., : n * (self.aligned and probes[0].clocked)]  # a ripple would mislead
         fits = linear(t[long], readings, np.dstack([dither, dither**2, steps]))
-        fits += linear(t[long], readings, dither[..., :0])[2:]
-        slopes, errors, self.left, self.swing = (_medians(each, SPOILT) for each in fits)
+        slopes, errors, self.left = (scipy.ndimage.median_filter(v, SPOILT, axes=0) for v in fits)
         self.slopes, self.errors, self._count = slopes[:, :n], errors[:, :n], long.shape[1]
+        self._slack = SLIGHT * readings.std(axis=1) + FAINT * y.travel
         self.t, self.y = t[long].mean(axis=1), y.trace.mean[at].mean(axis=1)
         self.x = (x.trace.mean[at] + (dither if self.aligned and past.whole else 0)).mean(axis=1)
 
@@ -67,17 +67,14 @@ class Response:
     def shifts(self) -> Array:
         """How much each reading changed between two stretches, beyond what x accounts for."""
         fits = self.slopes, self.errors.clip(max=HUGE), self.left
-        slopes, errors, left = (_medians(each, JUMPED) for each in fits)
+        slopes, errors, left = (scipy.ndimage.median_filter(v, JUMPED, axes=0) for v in fits)
         moves, change = np.diff(self.x, axis=0)[..., None], np.diff(self.y, axis=0)
         effects, bends = moves * (slopes[1:] + slopes[:-1]) / 2, moves * np.diff(slopes, axis=0)
         total, unsure = effects.sum(axis=1), moves * np.hypot(errors[1:], errors[:-1]) / 2
         slack = SIGNIFICANT * np.sqrt((unsure**2).sum(1) + (left[1:] + left[:-1]) / self._count)
-        slack += SLIGHT * np.sqrt(self.swing[1:])
-        slack += SKEW * ((np.abs(effects) + np.abs(bends)).sum(axis=1) - np.abs(total))
+        slack += self._slack[1:] + SKEW * (
+            (np.abs(effects) + np.abs(bends)).sum(axis=1) - np.abs(total)
+        )
         low, high = np.sort([LEAST * total, MOST * total], axis=0)
         heard = (np.abs(slopes) - SIGNIFICANT * errors).max(axis=1) > 0
         return (np.maximum(low - change, change - high) - slack).clip(0) * heard[1:] * heard[:-1]
-
-
-def _medians(values: Array, count: int) -> Array:
-    return scipy.ndimage.median_filter(values, count, axes=0)

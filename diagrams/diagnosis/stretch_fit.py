@@ -5,7 +5,7 @@ import scipy
 
 from ppdzd_blocks.support.checks import Array
 
-ROUNDING = 1e-12  # of a value: what varies by less does not vary
+ROUNDING, EPS, TINY = 1e-12, 2e-16, 1e-300  # of a value: no variation; its last bit; not quite 0
 RIDGE = 1e-9  # keeps inputs that move alike from making the fit singular
 ALIASED = 0.15  # of its steps: an input that varies less was sampled at nearly one phase
 SLOW_TERMS = 4  # a cubic in time stands for all that is slower than the probe
@@ -24,7 +24,7 @@ def linear(t: Array, readings: Array, inputs: Array) -> tuple[Array, ...]:
     unit = u.swapaxes(1, 2) / sizes
     inverse = np.linalg.inv(unit @ unit.swapaxes(1, 2) + RIDGE * np.eye(u.shape[2]))
     slopes = inverse @ (unit @ y)
-    left = (y - unit.swapaxes(1, 2) @ slopes) ** 2 + (np.finfo(float).eps * readings) ** 2
+    left = (y - unit.swapaxes(1, 2) @ slopes) ** 2 + (EPS * readings) ** 2 + TINY
     left = left.sum(axis=1) / (u.shape[1] - SLOW_TERMS - u.shape[2])
     errors = np.sqrt(np.einsum("sii,sm->sim", inverse, left)) / sizes
     told = (u.std(axis=1) > ALIASED * step) & moves
@@ -40,7 +40,7 @@ def surface(t: Array, readings: Array, inputs: Array) -> tuple[Array, Array]:
     y = readings - readings.mean(axis=1, keepdims=True)
     variances = sizes.clip(0) + NOISES
     scale = np.einsum("rksi,ksim->rksm", 1 / variances, (shapes.swapaxes(2, 3) @ y) ** 2)
-    scale = scale / t.shape[1] + np.finfo(float).tiny
+    scale = scale / t.shape[1] + TINY
     likely = -(t.shape[1] * np.log(scale) + np.log(variances).sum(axis=3, keepdims=True)) / 2
     best = likely.max(axis=(0, 1))
     noise = (scale * NOISES * (likely == best)).max(axis=(0, 1))

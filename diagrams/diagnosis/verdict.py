@@ -24,7 +24,9 @@ from ppdzd_blocks.results.selection import end_of
 __all__ = ["Diagnosis", "diagnose"]
 
 FEWEST_ROWS, FEWEST_FRAMES = 30, 10  # a few for each tenth; a self-tuning loop moves once a frame
-LINE = 96
+NEEDED = f"A verdict needs {FEWEST_ROWS} rows, and {FEWEST_FRAMES} frames if the loop tunes itself."
+SHORT = Finding("incomplete", NEEDED, "Run for longer, or keep more points.")
+LINE = 96  # columns of a printed verdict
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,21 +70,20 @@ def diagnose(run: Result) -> Diagnosis:
     """
     if not isinstance(run, Result):
         raise TypeError(f"run is {type(run).__name__}: give the result of simulate(loop, T)")
-    known = [Finding(*(*f, tuple(at))) for *f, at in run.metadata.get("findings", [])]
+    known = [Finding(a, b, c, d, tuple(e)) for a, b, c, d, e in run.metadata.get("findings", [])]
     if not run.metadata.get("complete", True):
         problem = f"The run stopped at {end_of(run) if run.t.size else 0:.4g} s."
         known.append(Finding("incomplete", problem, "The error that ended it says why."))
-    if (rows := (run.t >= run.metadata.get("judged_from", 0)).sum()) < FEWEST_ROWS:
-        return _unwell([*known, _too_few(rows, FEWEST_ROWS, "rows")])
+    if (run.t >= run.metadata.get("judged_from", 0)).sum() < FEWEST_ROWS:
+        return _unwell([*known, SHORT])
     seen = Evidence(run)
     if any(faults := [actuator(seen), frozen_sensor(seen), bad_readings(seen)]):
         return _unwell([*faults, *known, violated(seen)])
     if (enable := seen.port("enable")) and not enable.trace.values[-1].any():
         known.append(Finding("incomplete", "The loop is held, and does not probe.", "Enable it."))
-    if seen.tunes_itself and seen.span < FEWEST_FRAMES * seen.frame:
-        known.append(_too_few(seen.span // seen.frame, FEWEST_FRAMES, "frames"))
-    stopped = len(known) == 1 and not run.metadata.get("complete", True)  # worth diagnosing still
-    if any(found := [*known, *(_findings(seen) if stopped or not known else ())]):
+    known += [SHORT] * (seen.tunes_itself and seen.span < FEWEST_FRAMES * seen.frame)
+    failed = len(known) == 1 and not run.metadata.get("complete", True)  # worth diagnosing still
+    if any(found := [*known, *(_findings(seen) if failed or not known else ())]):
         return _unwell(found)
     limits = f", and the largest constraint ends at {seen.g.final.max():.2g}" if seen.g else ""
     if seen.drivers and (seen.x.late_range > seen.tolerance).any():
@@ -93,11 +94,6 @@ def diagnose(run: Result) -> Diagnosis:
     summary = f"The loop has settled{', apart from noise' * bool(seen.probes and seen.noisy)}: "
     summary += f"over the last {seconds(late)}, x stayed within {moved:.2g}{limits}."
     return Diagnosis(True, False, summary, ())
-
-
-def _too_few(count: float, needed: int, things: str) -> Finding:
-    problem = f"The run has only {count:g} of the {needed} {things} that a verdict needs."
-    return Finding("incomplete", problem, "Run for longer, or keep more points.")
 
 
 def _unwell(found: list[Found]) -> Diagnosis:

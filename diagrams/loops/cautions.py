@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -54,7 +53,7 @@ def warn_about(loop: Diagram) -> None:
     warn_without(loop, ())
 
 
-def warn_without(loop: Diagram, skipped: Collection[Any]) -> None:
+def warn_without(loop: Diagram, skipped: Collection[object]) -> None:
     """`warn_about`, but for some blocks that would only repeat what the others show."""
     loop._review = warn_about
     wiring = Wiring(Recording(loop, Netlist(loop, without=skipped), []).metadata()["blocks"])
@@ -65,14 +64,10 @@ def warn_without(loop: Diagram, skipped: Collection[Any]) -> None:
 def cautions(wiring: Wiring) -> list[Finding]:
     """The first finding of each kind."""
     probes = {path.probe.name: path.probe for path in wiring.paths if path.probe}
-    scales = {(p.probe.name, _tau(p.filter), _tau(p.washout)) for p in wiring.paths if p.probe}
+    scales = {(p.probe.name, p.eps_g, p.washout) for p in wiring.paths if p.probe}
     too_close = (_time_scales(probes[name], *taus) for name, *taus in sorted(scales))
     found = map(_cross_talk, probes.values()), too_close
     return [first for findings in found if (first := next(filter(None, findings), None))]
-
-
-def _tau(part: Part | None) -> float:
-    return part.number("tau") if part else 0.0
 
 
 def _time_scales(probe: Part, eps_g: float, washout: float) -> Finding | None:

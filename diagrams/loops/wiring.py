@@ -1,6 +1,5 @@
 """Find the parts of a loop, by their roles, in the description of its blocks that a result has."""
 
-from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -32,18 +31,11 @@ class Part(NamedTuple):
     name: str
     kind: str
     role: str
+    signal: str  # its first output
+    clocked: bool  # whether it is the probe of a loop that tunes itself, and counts in samples
     parameters: Mapping[str, Any]
     inputs: Mapping[str, str]
     outputs: Mapping[str, str]
-
-    @property
-    def signal(self) -> str:
-        return next(iter(self.outputs.values()), self.name)
-
-    @property
-    def clocked(self) -> bool:
-        """Whether this is the probe of a loop that tunes itself, and counts time in samples."""
-        return "settle" in self.parameters
 
     @property
     def lag(self) -> Array:
@@ -82,10 +74,11 @@ class Path(NamedTuple):
     actuator: Part
     probe: Part | None
     integrator: Part | None
-    filter: Part | None
     demodulator: Part | None
-    washout: Part | None
     dual: Part | None
+    xi: str  # the filter's signal, or ""
+    eps_g: float  # the least time constants of the filter and of the washout, or 0
+    washout: float
 
 
 class Wiring:
@@ -99,11 +92,9 @@ class Wiring:
 
     def upstream(self, signals: Iterable[str | None], *stops: str) -> list[Part]:
         """The blocks before these signals, nearest first, and none before one of these roles."""
-        found: dict[str, Part] = {}
-        waiting = deque(signals)
-        while waiting:
-            part = self.makers.get(waiting.popleft() or "")
-            if part and part.name not in found:
+        found, waiting = dict[str, Part](), list(signals)
+        for signal in waiting:
+            if (part := self.makers.get(signal or "")) and part.name not in found:
                 found[part.name] = part
                 waiting += () if part.role in stops else part.inputs.values()
         return list(found.values())
@@ -113,15 +104,13 @@ class Wiring:
 
     def _path(self, actuator: Part) -> Path:
         probe, x = self._nearest(actuator.inputs.get("dither"), "probe"), actuator.inputs["x"]
-        if probe and probe.clocked:
-            demodulator, dual = self._nearest(x, "demodulator"), self._nearest(x, "multiplier")
-            return Path(actuator, probe, None, None, demodulator, None, dual)
-        integrator = self._nearest(x, "integrator", "set_point")
+        integrator = self._nearest(x, "integrator")
         direction = integrator.inputs.get("u") if integrator else x
-        smooth, mixer = (self._nearest(direction, role) for role in ("filter", "demodulator"))
+        lag, mixer = (self._nearest(direction, role) for role in ("filter", "demodulator"))
         washout = mixer and self._nearest(mixer.inputs.get("f"), "washout")
-        dual = mixer and self._nearest(mixer.inputs.get("lam"), "integrator", "multiplier")
-        return Path(actuator, probe, integrator, smooth, mixer, washout, dual)
+        dual = mixer and self._nearest(mixer.inputs.get("lam", x), "integrator", "multiplier")
+        taus = (part.number("tau") if part else 0.0 for part in (lag, washout))
+        return Path(actuator, probe, integrator, mixer, dual, lag.signal if lag else "", *taus)
 
 
 def _part(name: str, facts: Mapping[str, Any]) -> Part:
@@ -129,7 +118,8 @@ def _part(name: str, facts: Mapping[str, Any]) -> Part:
     words = zip(("has", "in", "out"), listed, strict=True)
     marks = {f"{word} {key}" for word, part in words for key in facts[part]}
     guess = BY_KIND.get(kind) or next((role for role in BY_PORTS if BY_PORTS[role] <= marks), "")
-    return Part(name, kind, facts.get("role") or guess, *(facts[part] for part in listed))
+    role, signal = facts.get("role") or guess, next(iter(facts["outputs"].values()), name)
+    return Part(name, kind, role, signal, "has settle" in marks, *(facts[part] for part in listed))
 
 
 def _built(given: Any) -> Any:

@@ -37,6 +37,7 @@ CONDITIONS = {  # name: (label, loops)
     "no washout": ("ripple", ("sine",)), "slow probe": ("time_scales", ("sine", "code")),
     "harmonics": ("cross_talk", ("sine", "square")), "late": ("delay", ("sine", "code", *TUNED)),
     "dead plant": ("no_response", PROBED), "dead input": ("no_response", PROBED),
+    "dead in noise": ("no_response", PROBED),
     "frozen f": ("frozen_sensor", PROBED), "frozen g": ("frozen_sensor", PROBED),
     "swell": ("violated", EVERY), "fast drift": ("lagging", PROBED),
     "wild": ("bad_readings", PROBED), "gaps": ("bad_readings", ("adaptive", "controller")),
@@ -135,7 +136,7 @@ class Case:
         self.condition, self.loop, self.label = condition, loop, CONDITIONS[condition][0]
         self.seed = zlib.crc32(f"{condition} {loop} {seed}".encode())
         self.rng = r = np.random.default_rng(self.seed)
-        several = loop == "agents" or condition in ("harmonics", "dead input")
+        several = loop == "agents" or condition in ("harmonics", "dead input", "dead in noise")
         n = self.n = int(r.integers(1 + several, 5 if loop in FIXED else r.choice([7, 7, 13])))
         needs_g = condition in ("impossible", "frozen g", "swell", "undamped") or loop == "agents"
         m = self.m = int(r.integers(needs_g, min(n, 3) + 1))
@@ -200,7 +201,9 @@ class Case:
                 self.bound[0] += self.at(0.5 - np.sign(self.A[0]) / 2, 0)[1][0] - r.uniform(0.3, 1)
             case "no washout":
                 self.centre[-1], self.gains["washout"] = 1.5, None
-            case "dead plant" | "dead input":
+            case "dead plant" | "dead input" | "dead in noise":
+                if self.condition == "dead in noise":
+                    knobs[NOISE] = 10 ** r.uniform(-2.3, -1.5)
                 knobs[DEAD] = self.n if self.condition == "dead plant" else 1
                 self.bound = np.abs(self.bound) + 0.05
             case "frozen f" | "frozen g":

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found
-from ppdzd_blocks.diagrams.diagnosis.motion import HUGE
 from ppdzd_blocks.diagrams.diagnosis.past_dither import JUST_AFTER, WAVES
 from ppdzd_blocks.diagrams.diagnosis.stretch_fit import linear, surface
 from ppdzd_blocks.diagrams.loops.cautions import Finding
@@ -16,7 +15,7 @@ SLOW = 2.0 ** np.arange(-1, 5)  # time constants that are tried, in times for wh
 TOO_SLOW = 4  # a plant with such a time constant cannot follow
 RIVALS, AS_GOOD = 6, 0.1  # lags that get a surface; the log of a linear misfit that still ties
 BETTER = 0.1  # in log likelihood for each row: a lag must lower the misfit by a tenth
-SAMPLES, MOST_LAGS, PHASES = 32, 128, 16  # lags tried: for a code; for a wave; in its period
+SAMPLES, MOST_LAGS, CYCLES, PHASES = 32, 128, 2, 16  # tried: a code's; waves', their span and step
 PORTS, OPENING = ("carrier", "f", "g"), "There is a delay that was not declared"
 
 
@@ -34,11 +33,11 @@ def delay(seen: Evidence, unwell: bool) -> Found:
     probe, margin = seen.probes[0], BETTER * fit.chosen.shape[1]
     lags = probe.number("period", seen.run.metadata["dt"]) * np.arange(SAMPLES + 1)
     if (waves := np.hstack([part.numbers("frequencies") for part in seen.probes])).all():
-        lags = np.arange(0, 2 / waves.min(), 1 / (PHASES * waves.max()))[:MOST_LAGS]
+        lags = np.arange(0, CYCLES / waves.min(), 1 / (PHASES * waves.max()))[:MOST_LAGS]
     times = SLOW[: SLOW.size * probe.clocked] * (probe.number("period") + probe.number("settle"))
     pasts = [*map(fit.applied, lags)]
     pasts += [np.average(pasts, 0, np.exp(-lags / time)) for time in times]
-    left = np.log([linear(*fit.samples, each)[2] + 1 / HUGE for each in (fit.inputs, *pasts)])
+    left = np.log([linear(*fit.samples, each)[2] for each in (fit.inputs, *pasts)])
     misfits = (left[1:] - left[0]).mean(axis=(1, 2))
     rivals = sorted(i for i in misfits.argsort()[:RIVALS] if misfits[i] < AS_GOOD)
     gains = np.array([(surface(*fit.samples, pasts[i])[0] - fit.surface[0]).mean() for i in rivals])

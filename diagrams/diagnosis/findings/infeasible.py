@@ -5,7 +5,7 @@ import numpy as np
 from ppdzd_blocks.diagrams.diagnosis.evidence import ROUNDING, Evidence, Found, seconds
 from ppdzd_blocks.diagrams.diagnosis.findings.moving import unmet
 from ppdzd_blocks.diagrams.diagnosis.findings.violated import report
-from ppdzd_blocks.diagrams.diagnosis.motion import MAD, SIGNIFICANT
+from ppdzd_blocks.diagrams.diagnosis.motion import MAD, SIGNIFICANT, Motion
 
 STILL = 0.02  # of its range, in a tenth of the run
 LASTING, FOR = 0.6, 4  # of the violation, all through so many tenths: a swing's top is flat too
@@ -19,19 +19,16 @@ def infeasible(seen: Evidence) -> Found:
         return None
     doubt = SIGNIFICANT * g.error
     stuck = np.abs(g.change) <= np.maximum(STILL * g.travel, doubt)
-    stuck &= (
-        len(g.tenths) * (g.change + doubt) > -g.final / 2
-    )  # another such run would not halve it
+    stuck &= len(g.tenths) * (g.change + doubt) > -g.final / 2  # as long again would not halve it
     if not seen.drivers:
         stuck &= g.tenths[-FOR:].min(axis=0) > LASTING * g.final
     if seen.drifting.any():
         stuck &= g.local.max(axis=0) > (1 + IMPROVED) * g.final + CLEARLY * g.jitter
         stuck &= g.late_range < IMPROVED * g.final + CLEARLY * doubt
-    if not (faulty := [j for j in faulty if stuck[j]]) or _about_to_move(seen):
+    if not (faulty := [j for j in faulty if stuck[j]]) or (seen.xi and _lifting(seen, seen.xi)):
         return None
-    values = g.trace.values
-    noise = np.median(np.abs(np.diff(values, axis=0)), axis=0) / MAD / np.sqrt(2) * seen.noisy
-    met = g.t[(values + SURELY * noise <= 0).all(axis=1)]
+    noise = np.median(abs(np.diff(g.trace.values, axis=0)), axis=0) / MAD / np.sqrt(2) * seen.noisy
+    met = g.t[(g.trace.values + SURELY * noise <= 0).all(axis=1)]
     if met.size and met[-1] >= seen.start and not seen.changes(True)[g.bin(met[-1]) :].any():
         remedy = (
             f"Yet the input at t = {seconds(met[-1])} met them all. If the constraint is a flag or "
@@ -46,10 +43,8 @@ def infeasible(seen: Evidence) -> Found:
     return g.blame(faulty, "infeasible", problem, remedy)
 
 
-def _about_to_move(seen: Evidence) -> bool:
+def _lifting(seen: Evidence, xi: Motion) -> bool:
     """Whether growing multipliers are cancelling the gradient that holds an input on its bound."""
-    if (xi := seen.xi) is None or seen.tunes_itself:
-        return False
     size, change = np.abs(xi.final) * seen.unit, xi.change * seen.unit
     shrinking = -np.sign(xi.final) * change > SHRINKS * np.abs(change).max()
     clear = np.abs(xi.change) > np.maximum(SIGNIFICANT * xi.error, ROUNDING * np.abs(xi.final))

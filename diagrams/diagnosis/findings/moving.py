@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, seconds, worst_first
+from ppdzd_blocks.diagrams.diagnosis.evidence import MARGIN, Evidence, Found, seconds, worst_first
 from ppdzd_blocks.diagrams.diagnosis.motion import APART, LATE, SIGNIFICANT
 
 OF_RIPPLE = 0.05  # a mean that is above 0 by less is lost in the probe's own swing
@@ -17,12 +17,12 @@ def unmet(seen: Evidence) -> list[int]:
         return []
     clear = g.final > np.maximum(SIGNIFICANT * g.error, OF_RIPPLE * g.ripple)
     clear &= g.recent[-APART:].min(axis=0) > 0
-    stays = (g.final > g.ripple) & (g.ahead > -g.final / 2)
+    stays = (g.final > g.ripple) & (g.ahead > -g.final / MARGIN)
     large = g.final > np.where(stays, IF_STAYING, LARGE) * g.travel
     if seen.drivers:
-        large = g.final > np.maximum(IF_DRIVEN * g.travel, 2 * g.ripple * (not seen.noisy))
+        large = g.final > np.maximum(IF_DRIVEN * g.travel, MARGIN * g.ripple * (not seen.noisy))
     elif seen.tunes_itself and seen.noisy:
-        large &= g.final > g.scatter / 2
+        large &= g.final > g.scatter / MARGIN
     return worst_first(clear & large, g.final / (g.travel + g.ripple + np.abs(g.final) + ~clear))
 
 
@@ -36,7 +36,7 @@ def moving(seen: Evidence) -> Found:
     if g and (faulty := unmet(seen)):
         j = faulty[0]
         found.append((g, faulty, f"constraint {g.label(j)} is violated by {g.final[j]:.3g}"))
-        slow |= 2 * SLOW * g.change[j] > -g.final[j]
+        slow |= MARGIN * SLOW * g.change[j] > -g.final[j]
         gains = "k_lambda or alpha_lambda. A g in small units, such as p.u., needs a large gain."
     if lam and not (found or seen.drivers or seen.tunes_itself):
         falling = -lam.ahead > UNWINDING * np.maximum(lam.final, UNWINDING * lam.travel.max())

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, SIGNIFICANT, Evidence, Found
+from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, MARGIN, SIGNIFICANT, Evidence, Found
 from ppdzd_blocks.diagrams.diagnosis.response import Response
 from ppdzd_blocks.diagrams.diagnosis.stretch_fit import surface
 from ppdzd_blocks.support.checks import Array
 
 HEARD, LOUD = 6, 30  # standard errors: many stretches are tried; beside this, noise is no excuse
 LEAK = 1e-4  # of the loudest input's response: the others' rounding and bends can add as much
-ODDS, SURE = 2, 6  # logs of the odds between two surfaces: 7 to 1, and 400 to 1
+LIKELY, ODDS, SURE = 1, 2, 6  # logs of the odds between two surfaces: 3, 7 and 400 to 1
 SUSPECTS = 8  # the quietest inputs, of which each costs a surface
-LED = 1.5  # dithers: an input that went so far was likely led there, above all by fixed gains
+LED, WALK = 1.5, 20  # dithers, and jitters: so far is no random walk, above all with fixed gains
 FAINT, NEAR = 0.2, 5  # a slope that falls to this share, within so many tolerances of x, is lost
 PRECISE = 0.05  # of a reading's size: with less noise, any real response would be heard
 
@@ -30,7 +30,8 @@ def no_response(seen: Evidence) -> Found:
     scores = _audibility(fit)
     probed = (largest > 0) & np.isfinite(fit.errors).any(axis=(0, 2))
     quiet = [i for i in scores.argsort() if probed[i] and scores[i] < HEARD]
-    against = np.where(x.travel > LED * largest, ODDS if seen.tunes_itself else SURE, -ODDS)
+    led = x.travel > np.maximum(LED * largest, WALK * np.minimum(x.jitter, x.wander / MARGIN))
+    against = np.where(led, LIKELY if seen.tunes_itself else SURE, -ODDS)
     faulty = [i for i in quiet[:SUSPECTS] if _needless(fit, [i], against[i])]
     if quiet and len(quiet) == probed.sum() and _needless(fit, quiet, -ODDS):
         faulty = sorted(quiet)
@@ -43,7 +44,7 @@ def no_response(seen: Evidence) -> Found:
     if (seen.drifting & (scores > HEARD)).any() and not seen.drivers:
         return None  # too early: a slope may yet appear as the other inputs move
     how = "in the whole run, so it may not be at its optimum" if faulty else "any longer"
-    near = np.maximum(2 * seen.amplitude, NEAR * seen.tolerance)
+    near = np.maximum(MARGIN * seen.amplitude, NEAR * seen.tolerance)
     if not (faulty := faulty or np.flatnonzero(_fell_silent(fit, seen.costs, near)).tolist()):
         return None
     problem = f"No measurement answers the probe on {x.label(faulty[0])} {how}."
@@ -60,8 +61,7 @@ def _needless(fit: Response, inputs: list[int], against: float) -> bool:
 def _audibility(fit: Response) -> Array:
     """By input, the most standard errors of a slope: in a stretch, or pooled from either end."""
     each = np.divide(fit.slopes, fit.errors, out=np.zeros(fit.slopes.shape), where=fit.errors > 0)
-    counts = np.arange(1, len(each) + 1)[:, None, None]
-    pooled = [np.cumsum(order, axis=0) / np.sqrt(counts) for order in (each, each[::-1])]
+    pooled = np.cumsum([each, each[::-1]], axis=1) / np.sqrt(np.ones_like(each).cumsum(axis=0))
     best = np.abs([each, *pooled]).max(axis=(0, 1))
     return (best * (best > LEAK * best.max(axis=0))).max(axis=1)
 
@@ -72,5 +72,5 @@ def _fell_silent(fit: Response, costs: int, near: Array) -> np.ndarray:
     now, doubt = np.abs(slopes[-late:].mean(axis=0)), errors[-late:].mean(axis=0) / np.sqrt(late)
     sure = (np.abs(slopes) - SIGNIFICANT * errors).clip(0)
     then = (sure * (np.abs(fit.x - fit.x[-1]) < near)[..., None]).max(axis=0)
-    lost = (now + 2 * doubt < FAINT * then) & (then > sure.max(axis=0) / 2)
+    lost = (now + MARGIN * doubt < FAINT * then) & (then > sure.max(axis=0) / MARGIN)
     return lost[:, costs:].any(axis=1) & (now < SIGNIFICANT * doubt).all(axis=1)

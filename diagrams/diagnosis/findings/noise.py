@@ -2,24 +2,14 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import LOST, Evidence, Found, worst_first
-
-STRAYS = 1.5  # rough steps: a random walk strays further than one
-NOWHERE, WITHIN_DITHER = 7, 16  # jitters that a random walk may cover; and inside the dither
+from ppdzd_blocks.diagrams.diagnosis.evidence import LOST, MARGIN, Evidence, Found, worst_first
 
 
 def noise(seen: Evidence) -> Found:
-    x, xi = seen.x, seen.xi
-    jitter = np.minimum(x.jitter, 2 * x.rough if seen.drivers else 2 * x.wander)
-    lost = (jitter > LOST * seen.reach) & (jitter > seen.amplitude / 2)
-    if not seen.noisy:
-        lost &= not (seen.drivers or seen.tunes_itself)
-    elif not (seen.drivers or seen.tunes_itself):
-        progress = (np.abs(x.final - x.trace.values[0]) / seen.unit).max() * seen.unit
-        far = np.where(progress < seen.amplitude, WITHIN_DITHER, NOWHERE) * x.jitter
-        lost |= (x.jitter > STRAYS * x.rough) & (x.jitter < x.wander) & (progress < far)
-        if xi:  # noise that the projection clips carries x along, with no gradient to do so
-            lost |= seen.drifting & (np.abs(xi.means(2)[-1]) < 2 * xi.error).all()
+    x = seen.x
+    jitter = np.minimum(x.jitter, MARGIN * (x.rough if seen.drivers else x.wander))
+    lost = (jitter > LOST * seen.reach) & (jitter > seen.amplitude / MARGIN)
+    lost &= seen.noisy or not (seen.drivers or seen.tunes_itself)
     if not (faulty := worst_first(lost, jitter / seen.unit)):
         return None
     i = faulty[0]

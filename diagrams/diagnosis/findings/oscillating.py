@@ -3,14 +3,15 @@
 import numpy as np
 import scipy
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import ROUNDING, Evidence, Found, seconds, worst_first
-from ppdzd_blocks.diagrams.diagnosis.motion import LATE, Motion
+from ppdzd_blocks.diagrams.diagnosis.evidence import MARGIN, Evidence, Found, seconds, worst_first
+from ppdzd_blocks.diagrams.diagnosis.motion import Motion
 
 SOUGHT, POINTS = 0.6, (32, 4096)  # the last share of the run; the fewest and most means of it
 ALIKE, OPPOSITE, OVERLAP = 0.8, 0.3, 0.3  # correlations a period and half of one apart, over this
 LASTING, GROWING, QUARTER = 0.6, 1.2, 0.25  # of its amplitude, left after this share of the run
 FASTEST, FAINTEST = 3, 0.01  # of the probe's period and amplitude: less is its own ripple
 FEW_SWINGS, SMALL = 7, 0.2  # noise can look like so few swings, of this share of the range
+STRAIGHT, SLOWEST = 1e-9, 0.1  # of its range: a source is a ramp; of the run: any may be behind it
 CHANNELS, SOURCES, HARMONIC = 3, 16, 3  # that are tried, of each; x may swing so much faster
 
 
@@ -20,7 +21,7 @@ def oscillating(seen: Evidence) -> tuple[Found, float]:
     size = np.maximum(x.late_range / 2, x.ripple)
     for i in worst_first(size > seen.tolerance, size / seen.unit)[:CHANNELS]:
         amplitude, period, kept = _swing(x, i, frame)
-        least = max(seen.tolerance[i], FAINTEST * seen.amplitude[i], x.ripple[i] / 2)
+        least = max(seen.tolerance[i], FAINTEST * seen.amplitude[i], x.ripple[i] / MARGIN)
         by_chance = period > seen.span / FEW_SWINGS and amplitude < SMALL * seen.reach[i]
         real = kept >= LASTING and amplitude >= least and period >= FASTEST * frame
         if not real or (by_chance and seen.noisy) or _driven_at(seen, period):
@@ -60,7 +61,7 @@ def _swing(signal: Motion, i: int, frame: float = 0.0) -> tuple[float, float, fl
 def _driven_at(seen: Evidence, period: float) -> bool:
     """Whether something outside the loop could be the cause of a swing with this period."""
     sources = seen.role([part.signal for part in seen.wiring.parts if part.name in seen.drivers])
-    if not (sources and (sources.jitter > ROUNDING * sources.travel).any()):
+    if not (sources and (sources.jitter > STRAIGHT * sources.travel).any()):
         return bool(seen.drivers)  # unseen, or a clock that the plant may use in any way
     periods = [_swing(sources, i)[1] for i in range(min(sources.final.size, SOURCES))]
-    return period > seen.span * LATE / 2 or any(0 < each < HARMONIC * period for each in periods)
+    return period > SLOWEST * seen.span or any(0 < each < HARMONIC * period for each in periods)

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, worst_first
+from ppdzd_blocks.diagrams.diagnosis.evidence import MARGIN, Evidence, Found, worst_first
 from ppdzd_blocks.diagrams.diagnosis.motion import LATE, SIGNIFICANT
 from ppdzd_blocks.support.errors import DiagramError
 
@@ -16,20 +16,18 @@ def ripple(seen: Evidence) -> Found:
     x, xi, gaps = seen.x, seen.xi, np.zeros(seen.x.final.size)
     if not xi or seen.drivers:
         return None
-    pushed = (np.abs(xi.final) > SIGNIFICANT * xi.error) & (xi.ripple > np.abs(xi.final) / 2)
-    for path, own in seen.spans:
-        if not (pushed[own].any() and (part := path.integrator)):
-            continue
+    pushed = (abs(xi.final) > SIGNIFICANT * xi.error) & (MARGIN * xi.ripple > abs(xi.final))
+    for part, own in ((path.integrator, own) for path, own in seen.spans if path.integrator):
         step, room = -part.numbers("alpha", 1) * xi.final[own], seen.amplitude[own]
         due = part.numbers("k") * np.abs(step) * LATE * seen.span
         held = pushed[own] & (due > HELD * (x.late_range + seen.tolerance)[own])
         if held.any() and (hard_set := part.rebuilt("hard_set")):
             # At an optimum, no multiple of the mean step gets x anywhere. Try the ripple's peak.
-            peak = 1 + 2 * (xi.ripple[own][held] / np.abs(xi.final[own][held])).max()
+            peak = 1 + MARGIN * (xi.ripple[own][held] / np.abs(xi.final[own][held])).max()
             with contextlib.suppress(DiagramError):
                 inner = hard_set.shrink(room * ("reach" in part.inputs))
                 gaps[own] = held * np.abs(inner.nearest(x.final[own] + peak * step) - x.final[own])
-    least = np.maximum(2 * seen.tolerance, GAP * seen.amplitude)
+    least = np.maximum(MARGIN * seen.tolerance, GAP * seen.amplitude)
     if not (faulty := worst_first(gaps > least, gaps / seen.unit)):
         return None
     i, first = faulty[0], "Raise" if seen.paths[0].washout else "Add a washout to Gains, raise"

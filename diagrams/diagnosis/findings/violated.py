@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found, seconds, worst_first
+from ppdzd_blocks.diagrams.diagnosis.evidence import MARGIN, Evidence, Found, seconds, worst_first
 from ppdzd_blocks.diagrams.diagnosis.motion import BINS, TENTH, Motion
 
 SCATTERS, SLIGHT = 1.25, 0.03  # a mean may be so many scatters, or this share of its range, over 0
@@ -25,7 +25,7 @@ def violated(seen: Evidence) -> Found:
     if over.any(axis=1).mean() <= least:
         return None
     remedy = "Widen the hard set if x was on its bound, or else let the loop move faster."
-    return report(g, worst_first(shares > shares.max() / 2, shares), over, remedy)
+    return report(g, worst_first(shares > shares.max() / MARGIN, shares), over, remedy)
 
 
 def report(g: Motion, faulty: list[int], over: np.ndarray, remedy: str) -> Found:
