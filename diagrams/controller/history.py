@@ -19,6 +19,7 @@ FEWEST, MOST_VALUES = 400, 2_000_000  # but with very many channels only so many
 OPENING = 300  # measurements at the start, where the plant answers the probe most clearly
 MERGED = 500  # rows for all that lies between
 SAVED, SAVED_MERGED, SAVED_VALUES = 300, 24, 20_000  # the same for a checkpoint, which stays small
+JUDGED = 20  # frames at least, twice what a verdict needs, even if some of their rows are merged
 SOON = 0.5  # of the time that fixed gains take to settle: too short a time to judge by
 
 Rows = tuple[Array, Array, Trace]  # first measurements, their counts, and the numbers
@@ -91,7 +92,7 @@ class History:
             source, sign, level = sides
             values, *ends, mean = (sign * (part[:, source] - level) for part in traces["y"])
             traces["g"] = Trace(values, np.minimum(*ends), np.maximum(*ends), mean)
-        recent = max(self._kept, self.signals.memory / period)
+        recent = max(self._kept, self.signals.memory / period, JUDGED * self.signals.frame)
         since = max(self.judged_from, self.count - recent)
         if since and (self.count - since) * period < SOON * self.signals.memory:
             known = [

@@ -81,8 +81,7 @@ class Motion:
 
     def rows(self, share: float = 1) -> slice:
         """The rows of `trace` that cover this last share of the time judged."""
-        after = np.searchsorted(self.t, self.end - share * (self.end - self.start), side="right")
-        return slice(max(int(after) - 1, 0), None)
+        return slice(place(self.t, self.end - share * (self.end - self.start)), None)
 
     def label(self, channel: int) -> str:
         """A channel as a message names it: "x[2] (bus 32)"."""
@@ -105,6 +104,11 @@ class Motion:
         totals = np.cumsum(np.vstack([0 * parts[:1], parts]), axis=0)
         smooth = scipy.interpolate.CubicSpline(np.append(self.t[timed], self.end), totals)(edges)
         return means[-1] + np.diff(smooth, axis=0) / np.diff(edges)[:, None]
+
+
+def place(times: Array, t: Array | float) -> np.ndarray:
+    """The row that holds each time."""
+    return np.maximum(np.searchsorted(times, t, side="right") - 1, 0)
 
 
 def _roughness(values: Array, lag: int) -> Array:

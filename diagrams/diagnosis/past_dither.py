@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ppdzd_blocks.blocks.tuning.probe import FrameProbe
-from ppdzd_blocks.diagrams.diagnosis.motion import Motion
+from ppdzd_blocks.diagrams.diagnosis.motion import Motion, place
 from ppdzd_blocks.diagrams.loops.wiring import Part
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.results.result import Result
@@ -66,11 +66,6 @@ class PastDither:
         self.usable &= (t < end) & (t / period % 1 >= min(0.5, 1 - run.metadata["dt"] / period))
         self.usable &= carrier[place(alone.t, t), 0] != 0
         self._known = [lambda t, by: sizes[place(run.t, t - by)] * codes[place(alone.t, t - by)]]
-
-
-def place(times: Array, t: Array) -> np.ndarray:
-    """The row that holds each time."""
-    return np.maximum(np.searchsorted(times, t, side="right") - 1, 0)
 
 
 def _periodic(probe: Part) -> Any:

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from ppdzd_blocks.diagrams.diagnosis.motion import HUGE, SIGNIFICANT, Motion
-from ppdzd_blocks.diagrams.diagnosis.past_dither import PastDither, place
+from ppdzd_blocks.diagrams.diagnosis.motion import HUGE, SIGNIFICANT, Motion, place
+from ppdzd_blocks.diagrams.diagnosis.past_dither import PastDither
 from ppdzd_blocks.diagrams.diagnosis.stretch_fit import linear, surface
 from ppdzd_blocks.diagrams.loops.wiring import Part
 from ppdzd_blocks.support.checks import Array
@@ -72,9 +72,7 @@ class Response:
         effects, bends = moves * (slopes[1:] + slopes[:-1]) / 2, moves * np.diff(slopes, axis=0)
         total, unsure = effects.sum(axis=1), moves * np.hypot(errors[1:], errors[:-1]) / 2
         slack = SIGNIFICANT * np.sqrt((unsure**2).sum(1) + (left[1:] + left[:-1]) / self._count)
-        slack += self._slack[1:] + SKEW * (
-            (np.abs(effects) + np.abs(bends)).sum(axis=1) - np.abs(total)
-        )
+        slack += self._slack[1:] + SKEW * ((abs(effects) + abs(bends)).sum(axis=1) - abs(total))
         low, high = np.sort([LEAST * total, MOST * total], axis=0)
         heard = (np.abs(slopes) - SIGNIFICANT * errors).max(axis=1) > 0
         return (np.maximum(low - change, change - high) - slack).clip(0) * heard[1:] * heard[:-1]

@@ -14,7 +14,7 @@ CODE_LOSS = 1.5  # for each period of delay: a code meets its neighbour, which i
 SLOW = 2.0 ** np.arange(-1, 5)  # time constants that are tried, in times for which an input is held
 TOO_SLOW = 4  # a plant with such a time constant cannot follow
 RIVALS, AS_GOOD = 6, 0.1  # lags that get a surface; the log of a linear misfit that still ties
-BETTER = 0.1  # in log likelihood for each row: a lag must lower the misfit by a tenth
+BETTER = 0.1  # in log likelihood for each row, beyond 1 for each input: a tenth less misfit
 SAMPLES, MOST_LAGS, CYCLES, PHASES = 32, 128, 2, 16  # tried: a code's; waves', their span and step
 PORTS, OPENING = ("carrier", "f", "g"), "There is a delay that was not declared"
 
@@ -30,7 +30,7 @@ def delay(seen: Evidence, unwell: bool) -> Found:
                 return _finding(probe, actual, declared.max(), "")
     if allowed or not ((fit := seen.response) and fit.past.looks_back):
         return None
-    probe, margin = seen.probes[0], BETTER * fit.chosen.shape[1]
+    probe, margin = seen.probes[0], BETTER * fit.chosen.shape[1] + fit.inputs.shape[2]
     lags = probe.number("period", seen.run.metadata["dt"]) * np.arange(SAMPLES + 1)
     if (waves := np.hstack([part.numbers("frequencies") for part in seen.probes])).all():
         lags = np.arange(0, CYCLES / waves.min(), 1 / (PHASES * waves.max()))[:MOST_LAGS]

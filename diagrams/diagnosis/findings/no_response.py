@@ -31,7 +31,8 @@ def no_response(seen: Evidence) -> Found:
     probed = (largest > 0) & np.isfinite(fit.errors).any(axis=(0, 2))
     quiet = [i for i in scores.argsort() if probed[i] and scores[i] < HEARD]
     led = x.travel > np.maximum(LED * largest, WALK * np.minimum(x.jitter, x.wander / MARGIN))
-    against = np.where(led, LIKELY if seen.tunes_itself else SURE, -ODDS)
+    vague = seen.noisy and fit.chosen.shape[1] < x.final.size**2  # too few rows for every bend
+    against = np.where(led | vague, LIKELY if seen.tunes_itself and not vague else SURE, -ODDS)
     faulty = [i for i in quiet[:SUSPECTS] if _needless(fit, [i], against[i])]
     if quiet and len(quiet) == probed.sum() and _needless(fit, quiet, -ODDS):
         faulty = sorted(quiet)

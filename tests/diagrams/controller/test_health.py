@@ -8,6 +8,7 @@ import pytest
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import Ball, Box, CodeProbe, Plant, SquareProbe
 from ppdzd_blocks.diagrams import Agent, Controller, Gains, Optimizer, decentralized, diagnose
+from ppdzd_blocks.diagrams.controller import history
 
 GAINS = Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.5, eps_g=0.2, washout=0.2)
 REFUGE = [0.1, 0.3]
@@ -305,3 +306,24 @@ def test_a_block_of_an_agent_can_be_set_and_its_checkpoint_knows(tmp_path):
     agent.save(tmp_path / "a.json")
     agent = Controller.load(tmp_path / "a.json", diagram=loop["a"])
     assert abs(agent.ask() - agent.x) == pytest.approx(0.01)
+
+
+def test_agents_with_broadcast_multipliers_run_alone_too():
+    loop, plant = team(None, multipliers="broadcast")
+    run = pz.simulate(loop, 40, dt=0.01, points="all")
+    agents, asked = [Controller.of(loop[name], period=0.01) for name in "ab"], []
+    for price in run["lambda"][:-1]:
+        asked.append(np.concatenate([agent.ask() for agent in agents]))
+        costs, g = plant(asked[-1])
+        for agent, cost in zip(agents, costs, strict=True):
+            agent.tell(cost, g, **{"lambda": price})
+    assert np.array(asked) == pytest.approx(run["x_hat"][:-1], abs=1e-12)
+    assert agents[0].health.settled and agents[1].health.settled
+
+
+def test_a_controller_with_little_room_for_each_channel_still_comes_to_a_verdict(monkeypatch):
+    monkeypatch.setattr(history, "MOST_VALUES", 1)  # 400 rows, which are under ten frames
+    n = 30
+    controller = Controller.of(Optimizer(Box(0, 1), 0, x0=np.full(n, 0.2)), seed=1)
+    drive(controller, lambda u: (((u - 0.6) ** 2).sum(), []), 3000)
+    assert controller.health.settled, controller.health

@@ -9,11 +9,13 @@ import pytest
 import ppdzd_blocks as pz
 from ppdzd_blocks.blocks import (
     Actuator,
+    Ball,
     Box,
     Delay,
     LowPass,
     Noise,
     Plant,
+    Polytope,
     Profile,
     Quantizer,
     SineProbe,
@@ -257,3 +259,45 @@ def test_a_result_that_release_1_stored_gets_the_finding_that_it_got_then(kind):
     run = pz.Result.load(Path(__file__).parent / "data" / f"release-1-{kind}.npz")
     assert not any("role" in facts for facts in run.metadata["blocks"].values())
     assert diagnose(run).kinds[0] == kind
+
+
+@LOOPS
+def test_an_input_that_only_noise_moves_is_named(kind):
+    first = verdict(kind, noisy(lambda u, time: bowl([u[0], 0.3]), 0.02)).findings[0]
+    assert (first.kind, first.channels) == ("no_response", (1,))
+
+
+@pytest.mark.parametrize("sigma", [0, 0.003])
+def test_a_slow_way_down_a_valley_is_not_taken_for_tracking(sigma):
+    def valley(u, time):
+        return np.array([2 * (u[0] - u[1]) ** 2 + 0.01 * (u.sum() - 1.8) ** 2, 0])
+
+    assert verdict("fixed", noisy(valley, sigma), m=0).kinds == ("moving",)
+
+
+@pytest.mark.parametrize(("max_move", "kinds"), [(None, ()), (4e-5, ("lagging",))])
+def test_sixty_inputs_can_lag_too(max_move, kinds):
+    n, t = 60, np.linspace(0, 20_000, 200)
+    plant = Plant(lambda x, w: ((x - w[0]) ** 2).sum(), n, 0, disturbance=1)
+    loop = adaptive(plant, Box(-1, 1), x0=np.zeros(n), max_move=max_move)
+    loop.wire(loop["plant"], w=loop.add(Profile(t, 0.3 * np.sin(t / 1600)), "w"))
+    found = diagnose(pz.simulate(loop, t[-1], points="all"))
+    assert (found.kinds, found.tracking) == (kinds, not kinds)
+
+
+@pytest.mark.parametrize(
+    "hard_set", [Ball([0, 0], 1), Polytope([[1, 2], [-1, 0], [0, -1]], [2, 1, 1])], ids=repr
+)
+def test_ripple_is_not_blamed_for_an_x_that_rests_on_a_slanted_boundary(hard_set):
+    plant = Plant(lambda x: (x[0] - 2) ** 2 + (x[1] - 1) ** 2, 2, 0)
+    gains, probe = Gains(**GAINS, washout=0.1), SineProbe([50, 70], 0.05)
+    loop = centralized(plant, hard_set, probe=probe, gains=gains, x0=[0, 0])
+    assert diagnose(pz.simulate(loop, 30)).settled
+
+
+@pytest.mark.parametrize("loop", [self_tuning, adaptive])
+def test_many_inputs_that_rest_at_their_optimum_in_noise_are_not_taken_for_dead(loop):
+    rng, n = np.random.default_rng(0), 30
+    plant = Plant(lambda x: x @ x + 0.003 * rng.normal(), n, 0)
+    run = pz.simulate(loop(plant, Box(-1, 1), x0=rng.uniform(-0.8, 0.8, n)), 8000)
+    assert np.abs(run["x"][-1]).max() < 0.03 and diagnose(run).settled
