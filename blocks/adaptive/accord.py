@@ -40,7 +40,9 @@ class Accord(AdaptiveBlock):
     Any split of the burden meets the limit, but only that with equal multipliers is optimal. All
     see the same readings, so an integral of those is common to them, as in the paper's dual
     dynamics. Whoever is above it yields a little. This acts only while another optimiser's probe
-    is heard: errors in f that oppose those in an active g.
+    is heard: errors in f that oppose those in an active g. One that bears none of the burden is
+    not heard in f. But what it hears gives a lower bound on the others' multipliers, which takes the
+    place of `common` where it is larger, for as long as others use the room that this leaves.
 
     Ports:
         lift: The drift's correction to each level.
@@ -54,7 +56,7 @@ class Accord(AdaptiveBlock):
     """
 
     reads, writes = "lift y fresh report weights", "bias"
-    states = ("common", "jitter", "before", "echo", "company")
+    states = ("common", "jitter", "before", "echo", "company", "owed", "credit")
 
     def __init__(self, layout: Layout, low: ArrayLike, high: ArrayLike, **options: Any) -> None:
         self.low, self.high = low, high
@@ -63,25 +65,29 @@ class Accord(AdaptiveBlock):
     def setup(self, run: Setup) -> Mapping[str, Any]:
         m = self.layout.m
         return {
-            **zeros(common=m, jitter=m + 1, echo=m, company=1),
+            **zeros(common=m, jitter=m + 1, echo=m, company=1, owed=1, credit=m),
             "before": np.full(m + 1, th.MISSING),
         }
 
     @staticmethod
     @kernel
     def evaluate(
-        lift: Array, weights: Array, common: Array, jitter: Array, company: Array, bias: Array
-    ) -> None:
+        lift: Array, weights: Array, common: Array, jitter: Array, company: Array, echo: Array,
+        owed: Array, credit: Array, bias: Array,
+    ) -> None:  # fmt: skip
         bias[0] = lift[0]
         for j in range(weights.size):
-            above = clip((weights[j] - common[j]) / _unit(common[j], jitter, j + 1), -1.0, 1.0)
+            fair = weights[j] * owed[0] * credit[j] if echo[j] > th.ALONE else 0.0
+            fair = fair if abs(fair) > abs(common[j]) else common[j]
+            above = clip((weights[j] - fair) / _unit(fair, jitter, j + 1), -1.0, 1.0)
             bias[j + 1] = lift[j + 1] - company[0] * th.YIELDING * jitter[j + 1] * above
 
     @staticmethod
     @kernel
     def update(
         y: Array, fresh: Array, report: Array, weights: Array, low: Array, high: Array,
-        common: Array, jitter: Array, before: Array, echo: Array, company: Array,
+        common: Array, jitter: Array, before: Array, echo: Array, company: Array, owed: Array,
+        credit: Array,
     ) -> None:  # fmt: skip
         if not fresh[0]:
             return
@@ -91,7 +97,7 @@ class Accord(AdaptiveBlock):
                 change = min(change, th.SURPRISE * jitter[c]) if jitter[c] > th.TINY else change
                 jitter[c] += th.JITTER_RATE * (change - jitter[c])
             before[c] = y[c]
-        loudest = 0.0
+        loudest, borne = 0.0, 0.0
         for j in range(weights.size):
             note, now, reading = report[(j + 1) * FIELDS :], common[j], y[j + 1]
             echo[j] *= 1 - th.ECHO_RATE
@@ -99,16 +105,22 @@ class Accord(AdaptiveBlock):
                 both = note[ERROR] / math.sqrt(note[VARIANCE]) * report[ERROR]
                 both = clip(both / math.sqrt(report[VARIANCE]), -th.SURPRISE, th.SURPRISE)
                 echo[j] -= th.ECHO_RATE * (both if weights[j] > 0 else -both)
+                spare = high[j] - reading if weights[j] > 0 else reading - low[j]
+                spare = clip(spare / (jitter[j + 1] + th.TINY), -th.LARGEST_PUSH, th.LARGEST_PUSH)
+                credit[j] = clip(credit[j] + th.ACCORD_RATE * (th.UNCLAIMED - spare), 0.0, 1.0)
             loudest = max(loudest, echo[j])
+            borne += abs(weights[j]) * math.sqrt(note[VARIANCE])
             if abs(reading) < th.MISSING:
                 limit = (
                     high[j] if now > 0 else low[j] if now < 0 else clip(reading, low[j], high[j])
                 )
-                push = clip((reading - limit) / (jitter[j + 1] + th.TINY), -3.0, 3.0)
+                push = (reading - limit) / (jitter[j + 1] + th.TINY)
+                push = clip(push, -th.LARGEST_PUSH, th.LARGEST_PUSH)
                 unit = _unit(now, jitter, j + 1)
                 most = th.LARGEST_MULTIPLIER * _unit(0.0, jitter, j + 1)
                 moved = clip(now * (1 - th.ACCORD_LEAK) + th.ACCORD_RATE * unit * push, -most, most)
                 common[j] = moved if moved * now >= 0 else 0.0
+        owed[0] = th.FAIR_SHARE * loudest * math.sqrt(report[VARIANCE]) / (borne + th.TINY)
         if loudest > th.COMPANY:
             company[0] = 1.0
         elif loudest < th.ALONE:

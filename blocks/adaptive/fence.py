@@ -7,11 +7,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.layout import (
     SUSPECT,
     AdaptiveBlock,
+    Layout,
     square,
 )
 from ppdzd_blocks.blocks.adaptive.trust import has_verdict
@@ -50,8 +52,9 @@ class Fence(AdaptiveBlock):
         normal . x / scale <= limit
 
     After a failure the loop goes back to the last input that read well. If that still does, the
-    other is to blame. Once failures agree in direction a fence goes up, through the farthest good
-    input. It stands for longer each time, and then gives way by half the distance to the failure.
+    other is to blame, unless such good inputs have lately gone unread too. Once failures agree in
+    direction a fence goes up, through the farthest good input. It stands for longer each time, and
+    then gives way by half the distance to the failure.
 
     Ports:
         y, point, fresh: A measurement, from the readings.
@@ -63,6 +66,7 @@ class Fence(AdaptiveBlock):
 
     Args:
         layout: The sizes.
+        x0: The input to go back to until another has read well.
     """
 
     reads, writes = "y point fresh report accept", "fence absent rest haven lost"
@@ -71,11 +75,14 @@ class Fence(AdaptiveBlock):
         "missed", "outage", "worse",
     )  # fmt: skip
 
+    def __init__(self, layout: Layout, x0: ArrayLike, **options: Any) -> None:
+        self.x0 = x0
+        super().__init__(layout, **options)
+
     def setup(self, run: Setup) -> Mapping[str, Any]:
-        n = self.layout.n
         return {
-            **zeros(evidence=n, good=n, farthest=n, previous=n, failed=n),
-            **zeros(life=1, dropout=1, missed=1, outage=1, worse=1),
+            **dict.fromkeys(("good", "farthest", "previous", "failed"), self.x0),
+            **zeros(evidence=self.layout.n, life=1, dropout=1, missed=1, outage=1, worse=1),
             "missing": np.ones(self.layout.channels),
         }
 
@@ -115,10 +122,11 @@ class Fence(AdaptiveBlock):
         for i in range(point.size):
             back = back and point[i] == good[i]
         outage[0] = 0.0 if read else outage[0] + 1
+        blamed = missed[0] != 0 and dropout[0] <= th.UNRELIABLE
         life[0], dropout[0] = max(life[0] - 1, 0.0), dropout[0] * th.DROPOUT_DECAY
         if missed[0] and back and again:  # the input was not to blame
             dropout[0] += th.DROPOUT_RATE * (1 - dropout[0])
-        elif missed[0] or (worse[0] and accept[0] and has_verdict(report, SUSPECT)):
+        elif blamed or (worse[0] and accept[0] and has_verdict(report, SUSPECT)):
             copy(previous, failed)
             life[0] = _blame(failed, good, scale, evidence)
             edge = _along(evidence, farthest, scale)
@@ -134,7 +142,7 @@ class Fence(AdaptiveBlock):
                 evidence[i] *= kept
         if accept[0]:
             copy(point, good)
-        missed[0], worse[0] = news, not accept[0]
+        missed[0], worse[0] = news or outage[0] == 1, not accept[0]
         copy(point, previous)
 
     def icon(self) -> str:

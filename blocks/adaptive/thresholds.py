@@ -53,8 +53,8 @@ JUMP_SLOPE = 10.0  # squared jumps by which the slopes are then in doubt,
 JUMP_SLOPE_MOST = 0.2  # up to this many sizes: a load that switches leaves sensitivities alone
 SLOPE_CHANGE = 1.0  # sizes: the most by which they are in doubt if the probe itself surprises
 STRIKE_DECAY = 0.9  # per reading: surprises count as repeated within about ten readings
-REPEATED = 1.5  # strikes from which a surprise may be a change of slope,
-PLAUSIBLE = 10.0  # if it is within this many times what the probe itself could cause
+REPEATED = 2.2  # strikes, so three close together, from which a surprise is a change of slope,
+PLAUSIBLE = 10.0  # each within this many times what the probe itself could cause
 LOST_TREND = 0.95  # per missing reading: a trend is not followed far unseen
 
 # Noise.
@@ -124,8 +124,8 @@ STRIDE_DECAY = 0.8  # per reading: how long a step's length is remembered
 
 # Inputs that give no reading, or a wild one.
 DROPOUT_RATE = 0.2  # weight of one more miss at a set point that is known to be good
-DROPOUT_DECAY = 0.995  # per reading
-UNRELIABLE = 0.15  # with more dropouts than this, a miss says nothing about the input
+DROPOUT_DECAY = 0.998  # per reading: one outage is forgotten in 80 readings, and two in 350
+UNRELIABLE = 0.17  # with more dropouts than this, a miss says nothing about the input
 FENCE_MEMORY = 0.8  # weight of the earlier failures' directions
 FENCE_DECAY = 0.95  # per good reading while it is down: rare failures are chance
 FENCE_EVIDENCE = 1.7  # length of their sum from which they agree: two in a row, nearly aligned
@@ -189,6 +189,9 @@ NEGLIGIBLE = 1e-9  # of a channel's size: a smaller slope is none
 JITTER_RATE = 0.01  # per reading
 ECHO_RATE = 0.002  # per reading: a correlation is then good to 0.03
 COMPANY, ALONE = 0.14, 0.05  # correlations above which another's probe is heard, and below not
+FAIR_SHARE = 0.7  # of the multiplier that is heard: inputs on their bounds make it sound larger
+UNCLAIMED = 0.15  # jitters left unused under a limit: with more, what is heard is a disturbance
+LARGEST_PUSH = 3.0  # jitters: one reading counts for no more
 YIELDING = 1.0  # jitters: the most by which a limit is shifted
 ACCORD_RATE = 0.005  # per reading and jitter: slow enough to average the noise
 ACCORD_LEAK = 0.0002  # per reading: optimisers that started at different times come to agree

@@ -152,7 +152,7 @@ class Optimizer(Diagram):
             "noise": NoiseLevel(layout, notch),
             "drift": DriftRate(layout),
             "trust": TrustRegion(layout, low, high, growing),
-            "fence": Fence(layout),
+            "fence": Fence(layout, start),
             "step": ModelStep(layout, hard_set, low, high, safe, longest),
             "dual": Multipliers(layout, low, high),
             "primal": SetPoint(

@@ -151,7 +151,6 @@ def _explain(
     """Give a verdict on a surprise that is not the model's. Returns the slopes' new variance."""
     compact()
     error, size = note[ERROR], note[SIZE]
-    habit[STRIKES] += 1
     note[STREAK] += 1
     note[VERDICT] = JUMP
     apart = 2 * square(th.SURPRISE) * note[VARIANCE] + square(th.AGREEMENT * error)
@@ -160,8 +159,10 @@ def _explain(
     swing = size * size * offset
     for a in range(SLOPES, phi.size):
         swing += square(model[a] * phi[a])
-    if habit[STRIKES] > th.REPEATED and error * error < square(th.PLAUSIBLE) * swing:
-        return min(error * error / offset, square(th.SLOPE_CHANGE * size))
+    if error * error < square(th.PLAUSIBLE) * swing:
+        habit[STRIKES] += 1
+        if habit[STRIKES] > th.REPEATED:
+            return min(error * error / offset, square(th.SLOPE_CHANGE * size))
     note[VERDICT], habit[PENDING] = SUSPECT, error
     return 0.0
 

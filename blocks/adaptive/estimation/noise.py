@@ -181,6 +181,8 @@ class NoiseLevel(AdaptiveBlock):
                     least = min(least, square(th.LOUDEST * note[SIZE]))
                 if least > th.LOUDER * learnt[c]:
                     learnt[c], weight[c], quiet[c] = least, 2.0, 1.0
+            elif note[VERDICT] == USED:  # two bursts, far apart, do not confirm each other
+                gap[c] = 0.0
             noisy = noisy or learnt[c] > square(th.INAUDIBLE * y[c] if read else 0.0)
         check[0] = max(check[0] - 1, 0.0)
         if any_read and not warm[0]:

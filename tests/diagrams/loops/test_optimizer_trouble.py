@@ -92,6 +92,42 @@ def test_a_fault_does_no_lasting_harm(fault, seed):
     assert np.abs(x[1000:] - AFTER).mean() < 0.02
 
 
+@pytest.mark.parametrize("missed", range(6))
+def test_a_reading_missed_at_the_start_leaves_the_plant_where_it_is(missed):
+    rng, one = np.random.default_rng(0), controller(x0=(0.7, 0.9))
+    for k in range(missed + 1):
+        y = bowl(one.ask(), 0) + rng.normal(0, 0.01, 2) + (np.nan if k == missed else 0)
+        one.tell(y[0], y[1:])
+    assert np.array_equal(one.ask(), [0.7, 0.9])
+
+
+@pytest.mark.parametrize("spikes", [{500: 5, 504: -0.02}, {500: 0.02, 503: -0.02}])
+def test_two_spikes_close_together_are_not_a_change_of_slope(spikes):
+    rng = np.random.default_rng(0)
+
+    def measure(u, k):
+        return [(u - 0.5) @ (u - 0.5) + rng.normal(0, 0.001) + spikes.get(k, 0)]
+
+    assert np.abs(track(controller(0), measure, 600)[500:] - 0.5).max() < 0.02
+
+
+def test_bursts_far_apart_are_not_taken_for_more_noise():
+    rng, one, bursts = np.random.default_rng(0), controller(), {300: 9, 301: -5, 600: 7, 601: -4}
+    track(one, lambda u, k: bowl(u, 0) + rng.normal(0, 0.001, 2) + [bursts.get(k, 0), 0], 620)
+    assert one._context.array("noise", "sigma")[0] < 0.0015
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_readings_lost_at_random_raise_no_fence(seed):
+    rng = np.random.default_rng(seed)
+
+    def measure(u, k):
+        return (u - 0.5) ** 2 + rng.normal(0, 0.003) + (np.nan if rng.random() < 0.1 else 0)
+
+    x = track(controller(0, [0.2], seed=seed), measure, 2000)
+    assert np.abs(x[500:] - 0.5).max() < 0.06  # the probe reaches 0.05
+
+
 def test_wild_first_readings_are_outgrown():
     x = track(controller(), lambda u, k: bowl(u, 0) + 1e6 * (k in (1, 7)), 600)
     assert np.allclose(x[-1], BEFORE, atol=1e-3)
@@ -141,6 +177,25 @@ def test_two_optimizers_on_one_plant_reach_its_optimum(total, noise):
     x = np.mean(rows[3000:], axis=0)
     assert x.sum() < total + 0.005
     assert (x - centre) @ Q @ (x - centre) < 1.01 * (best - centre) @ Q @ (best - centre) + 1e-4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optimizer_that_bears_none_of_a_shared_limit_takes_its_share(seed):
+    """The second starts at its own minimum, where its probe cannot be heard in f."""
+    rng = np.random.default_rng(seed)
+    both = [controller(x0=[x0], seed=2 * seed + i) for i, x0 in enumerate([0.4, 0.8])]
+    for _ in range(2500):
+        u = np.concatenate([one.ask() for one in both])
+        f, g = np.array([(u - 0.8) @ (u - 0.8), u.sum() - 1.2]) + rng.normal(0, 0.02, 2)
+        for one in both:
+            one.tell(f, [g])
+    assert np.allclose([one.x for one in both], 0.6, atol=0.03)
+
+
+def test_a_disturbance_that_sounds_like_another_optimizer_leaves_the_limit_in_use():
+    rng = np.random.default_rng(0)
+    x = track(controller(), lambda u, k: bowl(u, 0) + rng.normal(0, 0.005) * np.r_[-3, 1], 3000)
+    assert np.allclose(x[1500:].mean(axis=0), BEFORE, atol=0.004)
 
 
 def test_a_hundred_inputs():
