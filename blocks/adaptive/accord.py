@@ -40,9 +40,10 @@ class Accord(AdaptiveBlock):
     Any split of the burden meets the limit, but only that with equal multipliers is optimal. All
     see the same readings, so an integral of those is common to them, as in the paper's dual
     dynamics. Whoever is above it yields a little. This acts only while another optimiser's probe
-    is heard: errors in f that oppose those in an active g. One that bears none of the burden is
-    not heard in f. But what it hears gives a lower bound on the others' multipliers, which takes the
-    place of `common` where it is larger, for as long as others use the room that this leaves.
+    is heard: errors in f that oppose those in an active g.
+
+    One that bears none of the burden is not heard in f. But what it hears is a lower bound on the
+    others' multipliers. That replaces a smaller `common`, while others use the room it leaves.
 
     Ports:
         lift: The drift's correction to each level.
