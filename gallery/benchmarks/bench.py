@@ -124,10 +124,9 @@ SECTIONS = {
 
 if __name__ == "__main__":
     page = DOCS / "performance.md"
-    text = page.read_text("utf-8")
     for name in sys.argv[1:] or SECTIONS:
         measured = SECTIONS[name]()
         print(measured, end="\n\n", flush=True)
-        before, rest = text.split(f"<!-- {name} -->\n")
+        before, rest = page.read_text("utf-8").split(f"<!-- {name} -->\n")
         text = f"{before}<!-- {name} -->\n{measured}\n{rest[rest.index('<!-- end -->') :]}"
-    page.write_text(text, "utf-8")
+        page.write_text(text, "utf-8")

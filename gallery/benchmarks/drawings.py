@@ -45,16 +45,15 @@ def drawings(folder):
     rows = []
     for name, (loop, options) in cases.items():
         times = []
-        for _ in range(2):
+        for _ in range(ROUNDS):
             start = time.process_time()
             loop.export(folder / "loop.svg", **options)
-            times.append(f"{time.process_time() - start:.2f}")
+            times.append(time.process_time() - start)
         drawn = geometry_of(loop, **options)
         smallest = drawn.scale * min(label.text.size for label in drawn.labels)
-        rows.append(
-            (name, f"{drawn.scale * drawn.width * 2.54 / 72:.1f}", f"{smallest:.1f}", *times)
-        )
-    return table(("Diagram", "Width (cm)", "Smallest text (pt)", "First (s)", "Again (s)"), rows)
+        width = drawn.scale * drawn.width * 2.54 / 72
+        rows.append((name, f"{width:.1f}", f"{smallest:.1f}", f"{min(times):.2f}"))
+    return table(("Diagram", "Width (cm)", "Smallest text (pt)", "Time (s)"), rows)
 
 
 def visit(browser, path):

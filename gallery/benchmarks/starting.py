@@ -13,7 +13,7 @@ from timing import table
 
 ROOT = Path(__file__).resolve().parents[2]
 RELEASE = "d80aed8"  # version 0.1.0
-ROUNDS = 3
+ROUNDS = 5
 
 IMPORT = """
 import numpy as np
@@ -107,8 +107,8 @@ def against_release():
     draw = f"{LOOP}loop.export('loop.svg')"
     jobs = {
         "Import": (IMPORT, True),
-        "Import, wire and draw a diagram drawn before": (draw, True),
-        "Import, wire and draw, with an empty cache": (draw, False),
+        "Import, wire and draw": (draw, True),
+        "The same, with an empty cache": (draw, False),
     }
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
