@@ -313,19 +313,21 @@ class Cutest:
 
     def minimise(self, method, **options):
         """SciPy's result, and the measurements that it took. One gives f and all of g."""
-        taken = {}
+        taken, free = {}, self.lower < self.upper  # SciPy's COBYQA fails on a fixed variable
 
         def at(x):
             if x.tobytes() not in taken:
-                taken[x.tobytes()] = self.measure(x)
+                whole = self.x0.copy()
+                whole[free] = x
+                taken[x.tobytes()] = self.measure(whole)
             return taken[x.tobytes()]
 
         with warnings.catch_warnings(action="ignore"):
             found = minimize(
                 lambda x: at(x)[0],
-                self.x0,
+                self.x0[free],
                 method=method,
-                bounds=np.c_[self.lower, self.upper],
+                bounds=np.c_[self.lower, self.upper][free],
                 constraints=NonlinearConstraint(lambda x: at(x)[1], self.floor, 0),
                 options=options,
             )

@@ -124,8 +124,11 @@ def _change_cells(
     visited[child] = visited[parent]
     for c in range(k):
         P = _part(news, k, c)
+        # No reading has tested the parent this far away, so the prior's roughness holds again.
+        roughness = square(th.ROUGHNESS_PRIOR * notes[c * FIELDS + SIZE])
+        roughness = max(roughness, habits[c * HABITS + ROUGHNESS])
         for a in range(SLOPES, p):
-            P[a * diagonal_step(P, p)] += habits[c * HABITS + ROUGHNESS] * dot(d, d)
+            P[a * diagonal_step(P, p)] += roughness * dot(d, d)
         recentre(_part(new, k, c), d, at_d, pairs)
         transport(P, d, at_d, pairs)
 
