@@ -11,7 +11,7 @@ from ppdzd_blocks.support.checks import Array
 
 MOST_INPUTS = 200  # channels of the probe: the fits of more would take too long
 PARTS, ROWS_EACH, SPARE_ROWS = 40, 6, 30  # stretches; rows for each input, and for the errors
-OPENINGS, MOST_SAMPLES = 4, 200  # surfaces that begin at the start; and the rows of each
+OPENINGS, LONGER, MOST_SAMPLES = 4, 3, 200  # surfaces from the start; least stretches, most rows
 CROWDED = 3  # the power by which their rows crowd at the start, where x moves most
 SPOILT, JUMPED = 3, 5  # neighbours whose median stands in for one spoilt stretch; and for two
 LEAST, MOST = 0.4, 3.0  # of what the slopes foretell: a slow plant weakens them, a bend adds
@@ -51,7 +51,7 @@ class Response:
         self.t, self.y = t[long].mean(axis=1), y.trace.mean[at].mean(axis=1)
         self.x = (x.trace.mean[at] + (dither if self.aligned and past.whole else 0)).mean(axis=1)
 
-        count = min(2 * length, MOST_SAMPLES, rows.size)
+        count = min(LONGER * length, MOST_SAMPLES, rows.size)
         skipped = np.geomspace(count, rows.size, OPENINGS)[:, None] - count
         early = np.arange(count) + (skipped * np.linspace(0, 1, count) ** CROWDED).astype(int)
         late = np.random.default_rng(0).choice(rows[-max(count, self._count) :], count, False)

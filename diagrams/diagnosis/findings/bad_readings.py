@@ -17,13 +17,12 @@ def bad_readings(seen: Evidence) -> Found:
             return valid.blame([0], "bad_readings", problem, remedy)
     if not (y := seen.readings):
         return None
-    wild = y.wild[y.rows()]
-    count = wild.sum(axis=0)
-    if not (faulty := worst_first(count >= max(MANY_WILD * len(wild), FEWEST_WILD), count)):
+    rows, count = len(y.t[y.rows()]), y.wild[y.rows()].sum(axis=0)
+    if not (faulty := worst_first(count >= max(MANY_WILD * rows, FEWEST_WILD), count)):
         return None
     problem = (
         f"Many readings were wild: {y.label(faulty[0])} jumped far outside its range and back in "
-        f"{count[faulty[0]]:,} of {len(wild):,} rows."
+        f"{count[faulty[0]]:,} of {rows:,} rows."
     )
     remedy = "Mend the sensor, or mark its fault codes as missing: tell None, or set valid to 0."
     return y.blame(faulty, "bad_readings", problem, remedy)

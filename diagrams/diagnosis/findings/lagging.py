@@ -8,7 +8,7 @@ from ppdzd_blocks.diagrams.diagnosis.motion import HUGE, SIGNIFICANT
 
 BEHIND = 0.5  # of x's own motion: a first-order loop is then 27 degrees late, and misses by 45%
 FEWEST, START = 8, 0.25  # stretches, after this share of the run, which is left to the transient
-MISFIT = 0.8  # of the cost's variation: squared slopes that leave less give the curvature
+MISFIT, OPENING = 0.8, 2  # of the cost, left by a true curvature; stretches that size a probe
 
 
 def lagging(seen: Evidence) -> Found:
@@ -25,13 +25,14 @@ def lagging(seen: Evidence) -> Found:
     if late.sum() < FEWEST or (g - relief > scatter)[late].any():
         return None  # for a time there was no optimum to follow
     # The slope that is left along the constraints and bounds, and the distance past a constraint.
-    slope, near = slopes[..., :k].sum(axis=2), g[late].max(axis=0) > -MARGIN * scatter
+    slope, near = slopes[..., :k].sum(axis=2), g[:, None] > -MARGIN * scatter
     sign = -np.sign((slope * np.gradient(x, axis=0)).sum())
     along = zip(normals * near * free[..., None], -sign * slope * free, strict=True)
     left = np.array([scipy.optimize.nnls(np.c_[a, 0 * b], b)[1] ** 2 for a, b in along])
     left = np.maximum(left - 2 * (errors[..., :k] ** 2 * free[..., None]).sum(axis=(1, 2)), 0)
     squares, cost = slope**2 / ((slope**2).max() or 1), sign * y[:, :k].sum(axis=1)
-    softness, misfit = scipy.optimize.nnls(squares - squares.mean(axis=0), cost - cost.mean())
+    terms, cost = (v[OPENING * seen.tunes_itself :] for v in (squares, cost))
+    softness, misfit = scipy.optimize.nnls(terms - terms.mean(axis=0), cost - cost.mean())
     size = np.linalg.norm(normals * free[..., None], axis=1)
     over = (g > scatter) & (size > SIGNIFICANT * errors[..., k:].max(axis=1))
     past = (g / np.where(over, size, np.inf)).max(axis=1, initial=0)

@@ -6,7 +6,7 @@ import scipy
 from ppdzd_blocks.diagrams.diagnosis.evidence import MARGIN, Evidence, Found, seconds, worst_first
 from ppdzd_blocks.diagrams.diagnosis.motion import BINS, TENTH, Motion
 
-SCATTERS, SLIGHT = 1.25, 0.03  # a mean may be so many scatters, or this share of its range, over 0
+SCATTERS, SLIGHT = 1.25, 0.05  # a mean may be so many scatters, or this share of its range, over 0
 OFTEN = 0.05  # of the time, while the plant keeps changing
 SHORT, LONG = 0.1, 0.25  # to recover from a few changes: for a loop that tunes itself; fixed gains
 
