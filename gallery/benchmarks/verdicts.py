@@ -25,7 +25,7 @@ from ppdzd_blocks.diagrams import Agent, Controller, Gains, diagnose
 from ppdzd_blocks.diagrams.controller.history import RECENT
 
 SHAPES = {"tuning": (0, 1, 2, 3, 4, 5), "held-out": (7, 8, 9)}
-FIRST_SEED = {"tuning": 0, "held-out": 3000}
+FIRST_SEED = {"tuning": 0, "held-out": 4000}
 FIXED, TUNED = ("sine", "square", "code", "agents"), ("self_tuning", "adaptive", "controller")
 PROBED, EVERY = (*FIXED, *TUNED), (*FIXED, *TUNED, "model")
 CONDITIONS = {  # name: (label, loops)
@@ -59,7 +59,7 @@ def truth(u, shape, Q, A, centre, bound, costs, g):
         shapes = (
             z * z, z * z + 2 * z**4, np.log(np.cosh(2 * z)) / 2, 2 * (np.exp(z) - 1 - z),
             np.sqrt(1 + 4 * z * z) / 2, -2 * np.exp(-z * z / 2), -u[i],
-            1.2 * z * z / (1 + z * z / 4), 0.7 * z * np.arctan(2 * z), z * z + np.sin(z) ** 3 / 4,
+            1.1 * z * np.tanh(z), 0.45 * np.cosh(2 * z) / (1 + z * z / 8), z * z * np.exp(z / 5),
         )  # fmt: skip
         costs[i] = 1 + shapes[int(shape)]
     for j in range(g.size):
@@ -68,7 +68,7 @@ def truth(u, shape, Q, A, centre, bound, costs, g):
             z += A[j * n + i] * (u[i] - 0.5)
         bent = (
             z, z + 0.2 * z * z, z, np.expm1(z / 2) * 2, z + 0.3 * z**3, z, z,
-            np.arcsinh(z), z + 0.15 * z * np.sin(z), z + 0.2 * z * np.tanh(z),
+            2 * np.arctan(z / 2), z * np.exp(z / 8), z + 0.1 * np.sin(2 * z),
         )  # fmt: skip
         g[j] = bent[int(shape)] - bound[j]
 
@@ -382,7 +382,7 @@ def report(counts, dropped):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("which", choices=SHAPES)
-    parser.add_argument("--seeds", type=int, default=3, help="runs of each fault on each loop")
+    parser.add_argument("--seeds", type=int, default=4, help="runs of each fault on each loop")
     parser.add_argument("--only", nargs="*", default=[], help="conditions, labels or loops")
     parser.add_argument("--store", type=Path, help="a folder that keeps the runs for next time")
     parser.add_argument("--show", action="store_true", help="print each wrong verdict")

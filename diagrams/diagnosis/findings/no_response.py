@@ -9,7 +9,7 @@ from ppdzd_blocks.support.checks import Array
 
 HEARD, LOUD = 6, 30  # standard errors: many stretches are tried; beside this, noise is no excuse
 LEAK = 1e-4  # of the loudest input's response: the others' rounding and bends can add as much
-LIKELY, ODDS, SURE = 1, 2, 6  # logs of the odds between two surfaces: 3, 7 and 400 to 1
+LIKELY, ODDS, SURE = 1.5, 2, 6  # logs of the odds between two surfaces: 4, 7 and 400 to 1
 SUSPECTS = 8  # the quietest inputs, of which each costs a surface
 LED, WALK = 1.5, 20  # dithers, and jitters: so far is no random walk, above all with fixed gains
 FAINT, NEAR = 0.2, 5  # a slope that falls to this share, within so many tolerances of x, is lost
@@ -32,7 +32,7 @@ def no_response(seen: Evidence) -> Found:
     quiet = [i for i in scores.argsort() if probed[i] and scores[i] < HEARD]
     led = x.travel > np.maximum(LED * largest, WALK * np.minimum(x.jitter, x.wander / MARGIN))
     vague = seen.noisy and fit.chosen.shape[1] < x.final.size**2  # too few rows for every bend
-    against = np.where(led | vague, LIKELY if seen.tunes_itself and not vague else SURE, -ODDS)
+    against = np.where(led | vague, LIKELY if seen.tunes_itself and not vague else SURE, 0)
     faulty = [i for i in quiet[:SUSPECTS] if _needless(fit, [i], against[i])]
     if quiet and len(quiet) == probed.sum() and _needless(fit, quiet, -ODDS):
         faulty = sorted(quiet)
@@ -56,7 +56,7 @@ def _needless(fit: Response, inputs: list[int], against: float) -> bool:
     """At its optimum an input has no slope, but some reading bends with it, or fell with it."""
     without = surface(*fit.samples, np.delete(fit.inputs, inputs, axis=2))[0]
     odds = np.median(fit.surface[0] - without, axis=0)
-    return bool(odds.max() < ODDS and odds.min() < -against)
+    return bool(odds.max() < ODDS and odds.min() <= -against)
 
 
 def _audibility(fit: Response) -> Array:
