@@ -80,6 +80,7 @@ class Evidence:
         fit = Response(self.probes, u or x, x, y, self.unit) if y and self.probes else None
         self.response = fit if fit and fit.known else None
         self.slopes = fit if fit and fit.aligned else None
+        self.unheard: dict[int, float] = {}  # inputs of no proven effect: `no_response` fills it
 
     def role(self, wired: list[str], usual: str = "", measured: bool = False) -> Motion | None:
         """These signals if all were recorded, or else the one with the usual name."""

@@ -21,8 +21,6 @@ from ppdzd_blocks.diagrams.loops.cautions import Finding, cautions
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.results.selection import end_of
 
-__all__ = ["Diagnosis", "diagnose"]
-
 FEWEST_ROWS, FEWEST_FRAMES = 30, 10  # a few for each tenth; a self-tuning loop moves once a frame
 NEEDED = f"A verdict needs {FEWEST_ROWS} rows, and {FEWEST_FRAMES} frames if the loop tunes itself."
 SHORT = Finding("incomplete", NEEDED, "Run for longer, or keep more points.")
@@ -85,14 +83,15 @@ def diagnose(run: Result) -> Diagnosis:
     failed = len(known) == 1 and not run.metadata.get("complete", True)  # worth diagnosing still
     if any(found := [*known, *(_findings(seen) if failed or not known else ())]):
         return _unwell(found)
-    limits = f", and the largest constraint ends at {seen.g.final.max():.2g}" if seen.g else ""
+    rest = f", and the largest constraint ends at {seen.g.final.max():.2g}" if seen.g else ""
+    rest += "".join(f". The run cannot tell if {seen.x.label(i)} acts" for i in seen.unheard)
     if seen.drivers and (seen.x.late_range > seen.tolerance).any():
         names = textwrap.shorten(", ".join(seen.drivers), LINE // 2, placeholder=" ...")
-        summary = f"The loop is tracking: x follows what is still changing ({names}){limits}."
+        summary = f"The loop is tracking: x follows what is still changing ({names}){rest}."
         return Diagnosis(False, True, summary, ())
     moved, late = seen.x.late_range[(seen.x.late_range / seen.unit).argmax()], LATE * seen.span
     summary = f"The loop has settled{', apart from noise' * bool(seen.probes and seen.noisy)}: "
-    summary += f"over the last {seconds(late)}, x stayed within {moved:.2g}{limits}."
+    summary += f"over the last {seconds(late)}, x stayed within {moved:.2g}{rest}."
     return Diagnosis(True, False, summary, ())
 
 

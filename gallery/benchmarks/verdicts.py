@@ -24,8 +24,8 @@ from ppdzd_blocks.blocks.numerics.random_bits import normal, uniforms
 from ppdzd_blocks.diagrams import Agent, Controller, Gains, diagnose
 from ppdzd_blocks.diagrams.controller.history import RECENT
 
-SHAPES = {"tuning": (0, 1, 2, 3, 4, 5), "held-out": (7, 8, 9)}
-FIRST_SEED = {"tuning": 0, "held-out": 4000}
+SHAPES = {"tuning": (0, 1, 2, 3, 4, 5, 7, 8, 9), "held-out": (10, 11, 12)}
+FIRST_SEED = {"tuning": 0, "held-out": 9000}
 FIXED, TUNED = ("sine", "square", "code", "agents"), ("self_tuning", "adaptive", "controller")
 PROBED, EVERY = (*FIXED, *TUNED), (*FIXED, *TUNED, "model")
 CONDITIONS = {  # name: (label, loops)
@@ -60,6 +60,7 @@ def truth(u, shape, Q, A, centre, bound, costs, g):
             z * z, z * z + 2 * z**4, np.log(np.cosh(2 * z)) / 2, 2 * (np.exp(z) - 1 - z),
             np.sqrt(1 + 4 * z * z) / 2, -2 * np.exp(-z * z / 2), -u[i],
             1.1 * z * np.tanh(z), 0.45 * np.cosh(2 * z) / (1 + z * z / 8), z * z * np.exp(z / 5),
+            z * z + 0.5 * z**3 * np.tanh(z), 2.2 * (1 - np.cos(z)), 1.3 * z * np.arcsinh(z),
         )  # fmt: skip
         costs[i] = 1 + shapes[int(shape)]
     for j in range(g.size):
@@ -69,6 +70,7 @@ def truth(u, shape, Q, A, centre, bound, costs, g):
         bent = (
             z, z + 0.2 * z * z, z, np.expm1(z / 2) * 2, z + 0.3 * z**3, z, z,
             2 * np.arctan(z / 2), z * np.exp(z / 8), z + 0.1 * np.sin(2 * z),
+            np.sinh(z), z + 0.15 * np.log(np.cosh(2 * z)), 3 * np.tanh(z / 3),
         )  # fmt: skip
         g[j] = bent[int(shape)] - bound[j]
 

@@ -9,7 +9,7 @@ from ppdzd_blocks.support.checks import Array
 
 HEARD, LOUD = 6, 30  # standard errors: many stretches are tried; beside this, noise is no excuse
 LEAK = 1e-4  # of the loudest input's response: the others' rounding and bends can add as much
-LIKELY, ODDS, SURE = 1.5, 2, 6  # logs of the odds between two surfaces: 4, 7 and 400 to 1
+ODDS, LIKELY, SURE = 2, 3, 6  # logs of the odds between two surfaces: 7, 20 and 400 to 1
 SUSPECTS = 8  # the quietest inputs, of which each costs a surface
 LED, WALK = 1.5, 20  # dithers, and jitters: so far is no random walk, above all with fixed gains
 FAINT, NEAR = 0.2, 5  # a slope that falls to this share, within so many tolerances of x, is lost
@@ -32,14 +32,14 @@ def no_response(seen: Evidence) -> Found:
     quiet = [i for i in scores.argsort() if probed[i] and scores[i] < HEARD]
     led = x.travel > np.maximum(LED * largest, WALK * np.minimum(x.jitter, x.wander / MARGIN))
     vague = seen.noisy and fit.chosen.shape[1] < x.final.size**2  # too few rows for every bend
-    against = np.where(led | vague, LIKELY if seen.tunes_itself and not vague else SURE, 0)
-    faulty = [i for i in quiet[:SUSPECTS] if _needless(fit, [i], against[i])]
-    if quiet and len(quiet) == probed.sum() and _needless(fit, quiet, -ODDS):
+    against = np.where(vague | (led & (not seen.tunes_itself)), SURE, LIKELY)
+    seen.unheard = {i: odds for i in quiet[:SUSPECTS] if (odds := _deadness(fit, [i])) >= 0}
+    faulty = [i for i, odds in seen.unheard.items() if odds >= against[i]]
+    if quiet and len(quiet) == probed.sum() and _deadness(fit, quiet) >= 0:
         faulty = sorted(quiet)
     loud = (np.sqrt(np.median(fit.left, axis=0)) >= PRECISE * np.abs(y.final)).all()
     if faulty and loud and scores.max() < LOUD:
-        problem = f"The probe is lost in noise: in the whole run, the response of {y.label(0)} to "
-        problem += f"{x.label(faulty[0])} is {scores[faulty[0]]:.1f} standard errors."
+        problem = f"The probe is lost in noise: nothing clearly answers {x.label(faulty[0])}."
         remedy = "Allow a larger amplitude, filter the measurement, or run for longer."
         return y.blame([0], "noise", problem, remedy)
     if (seen.drifting & (scores > HEARD)).any() and not seen.drivers:
@@ -52,11 +52,11 @@ def no_response(seen: Evidence) -> Found:
     return x.blame(faulty, "no_response", problem, remedy)
 
 
-def _needless(fit: Response, inputs: list[int], against: float) -> bool:
-    """At its optimum an input has no slope, but some reading bends with it, or fell with it."""
+def _deadness(fit: Response, inputs: list[int]) -> float:
+    """Log odds that inputs do nothing. At its optimum one has no slope, but some reading bends."""
     without = surface(*fit.samples, np.delete(fit.inputs, inputs, axis=2))[0]
     odds = np.median(fit.surface[0] - without, axis=0)
-    return bool(odds.max() < ODDS and odds.min() <= -against)
+    return float(-odds.clip(max=0).sum()) if odds.max() < ODDS else -np.inf
 
 
 def _audibility(fit: Response) -> Array:

@@ -301,3 +301,13 @@ def test_many_inputs_that_rest_at_their_optimum_in_noise_are_not_taken_for_dead(
     plant = Plant(lambda x: x @ x + 0.003 * rng.normal(), n, 0)
     run = pz.simulate(loop(plant, Box(-1, 1), x0=rng.uniform(-0.8, 0.8, n)), 8000)
     assert np.abs(run["x"][-1]).max() < 0.03 and diagnose(run).settled
+
+
+def test_a_dead_input_that_noise_hides_is_named_or_doubted_in_words():
+    outcomes = set()
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        plant = Plant(lambda x, rng=rng: (x[1] - 0.3) ** 2 + 0.02 * rng.normal(), 2, 0)
+        found = diagnose(pz.simulate(self_tuning(plant, Box(0, 1), x0=[0.5, 0.9]), 3000))
+        outcomes.add("doubted" if "cannot tell if x[0] acts" in found.summary else found.settled)
+    assert "doubted" in outcomes and True not in outcomes
