@@ -21,6 +21,8 @@ from ppdzd_blocks.diagrams.loops.cautions import Finding, cautions
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.results.selection import end_of
 
+__all__ = ["Diagnosis", "diagnose"]
+
 FEWEST_ROWS, FEWEST_FRAMES = 30, 10  # a few for each tenth; a self-tuning loop moves once a frame
 NEEDED = f"A verdict needs {FEWEST_ROWS} rows, and {FEWEST_FRAMES} frames if the loop tunes itself."
 SHORT = Finding("incomplete", NEEDED, "Run for longer, or keep more points.")

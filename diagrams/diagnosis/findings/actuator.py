@@ -35,9 +35,7 @@ def actuator(seen: Evidence) -> Found:
     i = faulty[0]
     how = f"{'clipped' if clipped[i] else 'stuck'} at {got[off[:, i], i][-1]:.4g}"
     how = f"rounded to steps of {step[i]:.3g}" if rounded[i] else how
-    problem = (
-        f"An actuator does not follow: {applied.label(i)} is {how}, while {asked.label(i)} asks "
-        f"for about {asked.final[i]:.4g}."
-    )
+    problem = f"An actuator does not follow: {applied.label(i)} is {how}, while {asked.label(i)} "
+    problem += f"asks for about {asked.final[i]:.4g}."
     remedy = "Free the actuator, put its true range in the hard set, or declare its resolution."
     return applied.blame(faulty, "actuator", problem, remedy)

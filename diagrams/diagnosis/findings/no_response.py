@@ -39,7 +39,7 @@ def no_response(seen: Evidence) -> Found:
         faulty = sorted(quiet)
     loud = (np.sqrt(np.median(fit.left, axis=0)) >= PRECISE * np.abs(y.final)).all()
     if faulty and loud and scores.max() < LOUD:
-        problem = f"The probe is lost in noise: nothing clearly answers {x.label(faulty[0])}."
+        problem = f"The probe is lost in noise: no response of {y.label(0)} to {x.label(quiet[0])}."
         remedy = "Allow a larger amplitude, filter the measurement, or run for longer."
         return y.blame([0], "noise", problem, remedy)
     if (seen.drifting & (scores > HEARD)).any() and not seen.drivers:
