@@ -177,12 +177,13 @@ class DriftRate(AdaptiveBlock):
         if not fresh[0]:
             return
         n, p, power = probed.size, estimate.size // variance.size, th.TINY
+        probing = dot(probed, probed) > 0
         for i in range(n):
             power += square(th.RMS_LEVEL * amplitude[i] / scale[i]) / n
             # At a bound the probe leans inward, and an error of the level would run along it.
             swing[i] = probed[i] - lean[i] * amplitude[i] / scale[i]
             share = clip(probed[i] * scale[i] / amplitude[i], -1.0, 1.0)
-            lean[i] += th.LEAN_RATE * (share - lean[i]) if dot(probed, probed) > 0 else 0.0
+            lean[i] += th.LEAN_RATE * (share - lean[i]) if probing else 0.0
         for c in range(variance.size):
             note, noise = report[c * FIELDS :], variance[c] + th.TINY
             bank = banks[c * FILTERS * MEMBER : (c + 1) * FILTERS * MEMBER]
@@ -193,7 +194,7 @@ class DriftRate(AdaptiveBlock):
                 continue
             _weigh(bank, note, noise)
             offsets[c] = _predict(bank, note, noise, estimate[c * p + TREND], rates[3 * c :])
-            if note[VERDICT] == USED and dot(probed, probed) > 0:
+            if note[VERDICT] == USED and probing:
                 wander[c] = _wander(runs[c * n * (1 + th.ALARMS) :], note, swing, wander[c])
             rates[3 * c + 2] = wander[c] * min(noise / power, square(th.BLINDEST * note[SIZE]))
 
