@@ -173,7 +173,8 @@ def set_pace(channels: Table[Channel], problem: Problem, hint: float, clock: Clo
     pace, frames = clock.pace, clock.age / clock.pace.frame
     silent = (unheard or not heard) and not exact
     wary = problem.safe and _may_hide_lag(channels, problem, frames)
-    pace.waiting = (silent or wary) and problem.probed and frames <= lt.PATIENT
+    patient = frames <= lt.PATIENT and (pace.waiting or not clock.presumed or problem.safe)
+    pace.waiting = (silent or wary) and problem.probed and patient
     if pace.waiting and exact:  # a limit has not stirred at all, so probe as for a lag
         pace.lagging = True
     pace.curious = doubted or (not exact and clock.age < lt.CURIOUS)

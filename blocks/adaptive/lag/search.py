@@ -12,7 +12,7 @@ from typing import Annotated
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.lag import thresholds as lt
-from ppdzd_blocks.blocks.adaptive.lag.dynamics import FAKE, FROZEN, GENUINE, UNPROBED, LagWork
+from ppdzd_blocks.blocks.adaptive.lag.dynamics import FROZEN, GENUINE, UNPROBED, LagWork
 from ppdzd_blocks.blocks.adaptive.lag.record import Log, entries_in, entry_at
 from ppdzd_blocks.blocks.adaptive.lag.replay import Replay, replay
 from ppdzd_blocks.blocks.adaptive.layout import square
@@ -304,11 +304,12 @@ def evidence(guesses: Guesses, probed: bool, search: Search) -> float:
     disturbance. A placebo has those terms too, but not the true probe, which is random.
     """
     compact()
-    best, trial, least = guesses.best, search.trial, guesses.still.loss
-    for placebo in range(UNPROBED if probed else FROZEN, (FAKE if probed else FROZEN) + 1):
+    best, trial, unprobed = guesses.best, search.trial, guesses.still.loss
+    for placebo in range(UNPROBED if probed else FROZEN, FROZEN + 1):
         copy(best.flat, trial.flat)
         search.work.placebo = placebo
         score(trial, search)
-        least = min(least, trial.loss)
+        unprobed = min(unprobed, trial.loss) if placebo < FROZEN or not probed else unprobed
     search.work.placebo = GENUINE
-    return least - best.loss
+    unmoved = min(guesses.still.loss, trial.loss) - lt.FORESIGHT * entries_in(search.work.log)
+    return max(unprobed, unmoved) - best.loss

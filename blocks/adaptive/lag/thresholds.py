@@ -2,7 +2,7 @@
 
 # The filter that replays the log.
 DIRECT_CURVATURE = 2.0  # sizes: the prior of the curvature of an answer that comes at once
-DRIFT_PRIOR = 3.0  # times the variance at which a drift of that bandwidth would settle
+DRIFT_PRIOR = 1000.0  # times the variance at which a drift of that bandwidth would settle
 REPLAY_STEP = 0.03  # scales for which the centre stays put, since moving it takes time
 COHERENT_LENGTH = 0.1  # scales: the errors of the moves within this length add up in step
 REPLAY_CUBIC = 0.03  # share of the third derivative's variance that is left in a reading
@@ -22,7 +22,7 @@ LEAST_DAMPING, MOST_DAMPING = 0.1, 3.3  # from ten swings to a second lag that i
 MOST_DEAD = 0.95  # of the whole time
 QUICKEST_DRIFT = 0.47  # per entry: a quicker level would follow the probe itself
 QUICKEST_WALK = 3.0  # times the noise, per entry: beyond that the noise no longer counts
-VISIBLE = 1.0  # lag times bandwidth: beyond that the drift would hide the lag's answer
+VISIBLE = 4.0  # lag times bandwidth: beyond that the drift would hide the lag's answer
 SMOOTHEST, ROUGHEST = -4.0, 3.0  # the log of the roughness, in squared sizes
 SIZE_FACTOR = 1.5  # times the size that the log shows, since a lag hides some
 ROUGHEST_STILL = 7.0  # and its most with no lag, so that a misfit of the quadratic proves none
@@ -56,6 +56,7 @@ UNIMPORTANT = 4.0  # and waits this many times longer
 FIRST_MARGIN = 2.0  # nats that a first lag must gain besides, since most plants have none,
 LATE_MARGIN = 10.0  # and those once a whole log has gone by without one
 OVERWHELMING = 2.5  # margins: a first lag that gains this much needs no confirming
+FORESIGHT = 0.15  # nats an entry: the most that x, being a filter of past readings, can foretell
 CERTAIN = 100.0  # nats of evidence, after which no placebo is tried
 KEEP = 1.0  # nats that a small change of the lag must gain
 STRETCH = 1.5  # and those besides for a lag that is e times longer, which a drift may feign
