@@ -128,12 +128,15 @@ def _balance(problem: Problem, inputs: Table[Input]) -> None:
         # The amplitude whose cost is as large as the noise.
         slope *= th.LAG_SLOPE if keen and not problem.safe else 1.0
         most = 2 * sigma / (slope + sqrt(slope * slope + 4 * curvature * sigma) + th.TINY)
-        most = min(most, th.RMS_LEVEL * _largest(one, cost.report.uses, pace, n) / one.scale)
+        largest = th.RMS_LEVEL * _largest(one, cost.report.uses, pace, n) / one.scale
+        most = min(most, largest)
         a = one.share * most
         ratio = _cost_of_error(problem, i, curvature) / (a * (curvature * a + slope) + th.TINY)
         ratio = clip(ratio, 1 / th.IMBALANCE, th.IMBALANCE)
         least_share = th.LAG_SHARE if keen else th.LEAST_SHARE
-        one.share = clip(one.share * exp(rate * log(ratio)), least_share, 1.0)
+        # Behind a lag the slopes' error is due to drift and misfit too, so the noise is no bound.
+        most_share = max(largest / (most + th.TINY), 1.0) if pace.lagging else 1.0
+        one.share = clip(one.share * exp(rate * log(ratio)), least_share, most_share)
         one.needed = max(one.share * most / th.RMS_LEVEL, least) * one.scale
         one.hidden = sigma / curvature
 

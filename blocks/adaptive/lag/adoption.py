@@ -22,6 +22,7 @@ from ppdzd_blocks.blocks.adaptive.lag.search import (
     channel_size,
     defend,
     evidence,
+    probe_evidence,
     roughest_noise,
     search_round,
 )
@@ -59,6 +60,13 @@ def settling(lag: Lag) -> float:
         return 0.0
     ringing = lt.RING_TIME / (lag.damping * sqrt(1 + 4 * square(lag.damping)))
     return lag.dead + lag.time * max(1.0, ringing)
+
+
+@kernel
+def is_suspect(channel: Channel) -> bool:
+    """Whether a channel has no lag so far, though one would predict it clearly better."""
+    lead = channel.guesses.still.loss - channel.guesses.best.loss
+    return not channel.adopted.lagged and lead > log(1 + channel.held)
 
 
 @kernel
@@ -117,6 +125,7 @@ def _review_lag(channel: Channel, probed: bool, search: Search) -> None:
     """Drop, replace or refine the lag in use.
 
     The log shows less of a lag at an optimum, so some of the evidence that has faded still counts.
+    A very slow lag can fit a drifting load, so it has to win on the answer to the probe too.
     """
     compact()
     best, adopted = channel.guesses.best, channel.adopted
@@ -126,6 +135,8 @@ def _review_lag(channel: Channel, probed: bool, search: Search) -> None:
     channel.proof = max(channel.proof, shown)
     gain = min(adopted.loss - best.loss, shown) - lt.REMEMBERED * (channel.proof - max(shown, 0.0))
     gain -= lt.STRETCH * max(best.at[TIME] - adopted.at[TIME], 0.0)
+    if gain > lt.KEEP and probed and best.at[TIME] > adopted.at[TIME] + lt.MUCH_LONGER:
+        gain = min(gain, probe_evidence(best, search) - probe_evidence(adopted, search))
     if shown < -lt.KEEP - lt.REFUTED * channel.proof:
         _adopt(channel, channel.guesses.still, search)
     elif gain > log(1 + channel.held):
@@ -182,6 +193,7 @@ def reconsider(
 ) -> None:
     """Search for one round. `example` is the lag of another channel, which is worth a try."""
     compact()
+    search.kin = example.at[TIME] if example.lagged else 0.0
     search_round(channel.guesses, example, search)
     if channel.adopted.lagged:
         _review_lag(channel, probed, search)

@@ -237,6 +237,7 @@ class PlantLag(AdaptiveBlock):
             **zeros(transition=row_width(Transition), transients=of.extra),
             **zeros(
                 unproven=1,
+                kin=1,
                 usual=1,
                 noise=1,
                 searched=1,

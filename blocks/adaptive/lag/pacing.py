@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from math import log, sqrt
+from math import exp, sqrt
 from typing import Annotated
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.lag import thresholds as lt
-from ppdzd_blocks.blocks.adaptive.lag.adoption import Channel, settling
-from ppdzd_blocks.blocks.adaptive.lag.search import Guess
+from ppdzd_blocks.blocks.adaptive.lag.adoption import Channel, is_suspect, settling
+from ppdzd_blocks.blocks.adaptive.lag.search import TIME, Guess
 from ppdzd_blocks.blocks.adaptive.signals import (
     Bounds,
     Pace,
@@ -83,6 +83,7 @@ def most_due(channels: Table[Channel], problem: Problem, pace: Pace) -> int:
             continue
         interval = clip(lt.ROUND_SHARE * channel.held, 0.5, lt.RAREST_ROUND) * problem.effort
         interval = min(interval, 2 * problem.effort) if channel.doubted else interval
+        interval = interval / lt.SUSPECT_HASTE if is_suspect(channel) else interval
         if not _matters(problem, c):
             suspected = pace.lagging or pace.waiting
             interval = lt.UNIMPORTANT * (1 + interval) if suspected else th.HUGE
@@ -103,32 +104,34 @@ def most_stale(channels: Table[Channel], effort: float) -> int:
 
 @kernel
 def example_for(channels: Table[Channel], c: int) -> Guess:
-    """A lag for channel c to try: that of f, or for f itself the one that has stood longest."""
-    other = channels[0]
-    for channel in channels:
-        older = c == 0 and channel.held > other.held
-        if channel.adopted.lagged and (older or not other.adopted.lagged):
-            other = channel
-    return other.adopted
+    """A lag for channel c to try: the best proven of the other channels', or none."""
+    other, most = channels[c].guesses.still, -1.0
+    for j, channel in enumerate(channels):
+        if j != c and channel.adopted.lagged and channel.proof > most:
+            other, most = channel.adopted, channel.proof
+    return other
 
 
 @kernel
-def _set_frame(channels: Table[Channel], problem: Problem, hint: float, clock: Clock) -> None:
-    """The loop goes by the mean of the lags, each weighed by its part in the Lagrangian.
+def _suspected_time(channels: Table[Channel], problem: Problem) -> float:
+    """The samples in the longest lag that is suspected but not yet proven, or 0."""
+    time = 0.0
+    for c in range(problem.first, len(channels)):
+        if is_suspect(channels[c]) and _matters(problem, c):
+            time = max(time, exp(channels[c].guesses.best.at[TIME]))
+    return time
 
-    With `safe` it goes by the slowest, so that x does not outrun a limit that is not active yet.
-    """
-    pace, total, weights, slowest = clock.pace, 0.0, th.TINY, 0.0
+
+@kernel
+def _set_frame(channels: Table[Channel], problem: Problem, presumed: float, clock: Clock) -> None:
+    """The loop goes by the slowest lag that matters, or by the `presumed` one if none is known."""
+    pace, time = clock.pace, 0.0
     pace.lagging = False
     for c in range(problem.first, len(channels)):
-        lag, weight = channels[c].lag, problem.beliefs[c].report.size
-        weight *= abs(problem.weights[c - 1]) if c else 1.0
-        total, weights = total + weight * settling(lag), weights + weight
-        pace.lagging = pace.lagging or lag.time > 0
-        slowest = max(slowest, settling(lag))
-    time = slowest if problem.safe or weights == th.TINY else total / weights
-    if clock.age < lt.HINT_LIFE * hint and not pace.lagging:
-        time, pace.lagging = hint, True
+        pace.lagging = pace.lagging or channels[c].lag.time > 0
+        time = max(time, settling(channels[c].lag) if _matters(problem, c) else 0.0)
+    if presumed and not pace.lagging:
+        time, pace.lagging = presumed, True
     if not lt.FRAMES / lt.FRAME_PLAY <= time / pace.frame <= lt.FRAMES * lt.FRAME_PLAY:
         pace.frame = max(1, int(time / lt.FRAMES + 0.5))
     pace.time, clock.stride = time / pace.frame, pace.frame
@@ -146,10 +149,10 @@ def _may_hide_lag(channels: Table[Channel], problem: Problem, frames: float) -> 
     """
     hidden, inside, sides = False, True, problem.sides
     for c in range(1, len(channels)):
-        channel, belief, guesses = channels[c], problem.beliefs[c], channels[c].guesses
+        channel, belief = channels[c], problem.beliefs[c]
         known = channel.adopted.lagged or (_is_exact(belief) and belief.report.size > 0)
-        likely = guesses.still.loss - guesses.best.loss > log(1 + channel.held)
-        hidden = hidden or (_matters(problem, c) and not known and (frames < SAFE_WAIT or likely))
+        likely = frames < SAFE_WAIT or is_suspect(channel)
+        hidden = hidden or (_matters(problem, c) and not known and likely)
         inside = inside and sides.lower[c - 1] <= belief.theta.level <= sides.upper[c - 1]
     return hidden and inside
 
@@ -161,9 +164,12 @@ def set_pace(channels: Table[Channel], problem: Problem, hint: float, clock: Clo
     With `safe`, none is taken either until the lag of each limit has been looked for. A long wait
     then says nothing of how slow the plant is.
     """
-    presumed = 0.0 if clock.pace.waiting or problem.safe else clock.presumed
-    _set_frame(channels, problem, hint or presumed, clock)
-    exact, heard, unheard, doubted = True, False, False, False
+    suspected = _suspected_time(channels, problem)
+    presumed = hint or (0.0 if clock.pace.waiting or problem.safe else clock.presumed)
+    if clock.age >= lt.HINT_LIFE * presumed:
+        presumed = suspected if clock.age < lt.CURIOUS else 0.0
+    _set_frame(channels, problem, presumed, clock)
+    exact, heard, unheard, doubted = True, False, False, suspected > 0
     for c in range(problem.first, len(channels)):
         channel, belief = channels[c], problem.beliefs[c]
         exact = exact and _is_exact(belief)
@@ -186,3 +192,5 @@ def set_pace(channels: Table[Channel], problem: Problem, hint: float, clock: Clo
     usual = lt.SLOW_SHARE if pace.lagging else fading
     pace.slow_share = lt.CURIOUS_SHARE if pace.curious else usual
     pace.slow = 0.0 if exact else lt.SLOW_HOLD * clock.stride / pace.frame + 2 * pace.time
+    if suspected and not pace.lagging:  # put it to the test
+        pace.slow = max(suspected / pace.frame, 2.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
+from ppdzd_blocks.blocks.adaptive.lag import thresholds as lt
 from ppdzd_blocks.blocks.adaptive.layout import index
 from ppdzd_blocks.blocks.adaptive.signals import is_given
 from ppdzd_blocks.model.kernels import kernel
@@ -45,6 +46,17 @@ def samples_in(log: Log) -> float:
     for age in range(entries_in(log)):
         total += entry_at(log, age).duration
     return total
+
+
+@kernel
+def first_slope(log: Log, oldest: int, c: int) -> float:
+    """By how much channel c changed in a sample, over the first few entries from `oldest` on."""
+    first, time, slope = entry_at(log, oldest).y[c], 0.0, 0.0
+    for age in range(oldest - 1, max(oldest - lt.RAMP_ENTRIES, 0) - 1, -1):
+        entry = entry_at(log, age)
+        time += entry.duration
+        slope = (entry.y[c] - first) / time if is_given(entry.y[c]) else slope
+    return slope
 
 
 @kernel

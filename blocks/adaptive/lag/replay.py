@@ -50,7 +50,13 @@ from ppdzd_blocks.blocks.adaptive.lag.dynamics import (
     respond,
     start_at,
 )
-from ppdzd_blocks.blocks.adaptive.lag.record import Entry, entries_in, entry_at
+from ppdzd_blocks.blocks.adaptive.lag.record import (
+    Entry,
+    entries_in,
+    entry_at,
+    first_slope,
+    samples_in,
+)
 from ppdzd_blocks.blocks.adaptive.layout import square
 from ppdzd_blocks.blocks.adaptive.signals import Response, is_given
 from ppdzd_blocks.blocks.numerics.vectors import clip
@@ -101,13 +107,18 @@ class Replay(Record):
 
 
 @kernel
-def _set_prior(kf: Replay, y: float, wide: float) -> None:
-    """`wide` is the variance of a slope."""
+def _set_prior(kf: Replay, y: float, wide: float, span: float, ramp: float) -> None:
+    """`wide` is the variance of a slope, and `ramp` the rate at which the readings start off.
+
+    The drift has been going on before the log began. If the prior did not allow for that, a slow
+    lag's free response would be the only term that could fit it.
+    """
     theta, P, bandwidth = kf.theta, kf.P.matrix, kf.given.bandwidth
     theta.flat[:] = 0.0
     P[:] = 0.0
     theta.level, P[LEVEL, LEVEL] = y, wide + kf.R
-    P[TREND, TREND] = lt.DRIFT_PRIOR * kf.R * square(bandwidth)
+    grown = min(lt.DRIFT_PRIOR + square(square(bandwidth * span)), lt.STEEPEST_RAMP)
+    P[TREND, TREND] = grown * kf.R * square(bandwidth) + square(ramp)
     for i in range(theta.slopes.size):
         P[slope_at(i), slope_at(i)] = wide
         P[curvature_at(theta, i), curvature_at(theta, i)] = square(th.CURVATURE_PRIOR) * wide
@@ -119,7 +130,7 @@ def _set_prior(kf: Replay, y: float, wide: float) -> None:
     for a in range(extra_at(theta, 1), extra_at(theta, 3) if kf.lag.time else 0):
         P[a, a] = wide  # the free responses
     a = extra_at(theta, 0)
-    P[a, a] = lt.DRIFT_PRIOR * kf.R * square(square(bandwidth))
+    P[a, a] = P[TREND, TREND] * square(bandwidth)
 
 
 @kernel
@@ -252,7 +263,7 @@ def replay(kf: Replay, c: int, recall: bool, work: LagWork) -> float:
             kf.P.matrix[LEVEL, LEVEL] += kf.R * square(given.walk) * entry.duration
             _follow(kf, entry.tried, work.per_unit, given.roughness * wide)
         if not read and is_given(y):
-            _set_prior(kf, y, wide)
+            _set_prior(kf, y, wide, samples_in(work.log), first_slope(work.log, age, c))
             if recall:
                 _recall(kf, background)
                 _follow(kf, entry.tried, work.per_unit, given.roughness * wide)

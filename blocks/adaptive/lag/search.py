@@ -12,7 +12,14 @@ from typing import Annotated
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.lag import thresholds as lt
-from ppdzd_blocks.blocks.adaptive.lag.dynamics import FROZEN, GENUINE, UNPROBED, LagWork
+from ppdzd_blocks.blocks.adaptive.lag.dynamics import (
+    FAKE,
+    FROZEN,
+    GENUINE,
+    PROMPT,
+    UNPROBED,
+    LagWork,
+)
 from ppdzd_blocks.blocks.adaptive.lag.record import Log, entries_in, entry_at
 from ppdzd_blocks.blocks.adaptive.lag.replay import Replay, replay
 from ppdzd_blocks.blocks.adaptive.layout import square
@@ -59,6 +66,7 @@ class Search(Record):
     noise: float  # the R from which each replay starts
     unproven: bool  # whether the channel has no lag so far
     hint: float  # the user's time constant in samples, or 0
+    kin: float  # the log of the time of another channel's lag, or 0
     trial: Guess
     kf: Replay
     work: LagWork
@@ -130,6 +138,8 @@ def _prior_loss(guess: Guess, search: Search) -> float:
         loss += lt.HINT_ODDS * abs(at[TIME] - log(search.hint))
     elif guess.lagged:
         loss += lt.LAG_ODDS * max(at[TIME] - log(search.shortest), 0.0)
+    if guess.lagged and search.kin:
+        loss += lt.KIN_ODDS * abs(at[TIME] - search.kin)
     if guess.lagged:
         loss += at[DEAD] + 0.5 * square(min(at[DAMPING], 0.0))
     return loss
@@ -297,19 +307,49 @@ def defend(adopted: Guess, best: Guess, search: Search) -> None:
 
 
 @kernel
+def _placebo_loss(guess: Guess, placebo: int, search: Search) -> float:
+    """The loss of a guess if something other than the true input passes through its lag."""
+    compact()
+    copy(guess.flat, search.trial.flat)
+    search.work.placebo = placebo
+    score(search.trial, search)
+    search.work.placebo = GENUINE
+    return search.trial.loss
+
+
+@kernel
+def _late_loss(guess: Guess, search: Search) -> float:
+    """The loss of a guess if its dead time grows until its answer takes twice as long."""
+    compact()
+    trial = search.trial
+    copy(guess.flat, trial.flat)
+    trial.at[TIME], trial.at[DEAD] = guess.at[TIME] + log(2), 0.5 * (1 + guess.at[DEAD])
+    score(trial, search)
+    return trial.loss
+
+
+@kernel
+def probe_evidence(guess: Guess, search: Search) -> float:
+    """The nats that a guess owes to the probe, which no drift can feign."""
+    return _placebo_loss(guess, UNPROBED, search) - guess.loss
+
+
+@kernel
 def evidence(guesses: Guesses, probed: bool, search: Search) -> float:
-    """The nats by which the best lag beats no lag, and each placebo of itself.
+    """The nats by which the best lag beats no lag, and placebos of itself.
 
     A drift moves x and the readings together, and the many terms of a lag can fit some of any
-    disturbance. A placebo has those terms too, but not the true probe, which is random.
+    disturbance. A placebo has those terms too. Either the probe proves the lag, against placebos
+    that lack the true probe. Or the moves of x do, against placebos in which x is still or late.
+    The moves have to win by more, since they are not random.
     """
     compact()
-    best, trial, unprobed = guesses.best, search.trial, guesses.still.loss
-    for placebo in range(UNPROBED if probed else FROZEN, FROZEN + 1):
-        copy(best.flat, trial.flat)
-        search.work.placebo = placebo
-        score(trial, search)
-        unprobed = min(unprobed, trial.loss) if placebo < FROZEN or not probed else unprobed
-    search.work.placebo = GENUINE
-    unmoved = min(guesses.still.loss, trial.loss) - lt.FORESIGHT * entries_in(search.work.log)
+    best, still = guesses.best, guesses.still.loss
+    unmoved = min(still, _placebo_loss(best, FROZEN, search))
+    if not probed:
+        return unmoved - best.loss
+    unmoved = min(unmoved, _late_loss(best, search)) - lt.FORESIGHT * entries_in(search.work.log)
+    unprobed = still
+    for placebo in (UNPROBED, PROMPT, FAKE):
+        unprobed = min(unprobed, _placebo_loss(best, placebo, search))
     return max(unprobed, unmoved) - best.loss

@@ -2,7 +2,9 @@
 
 # The filter that replays the log.
 DIRECT_CURVATURE = 2.0  # sizes: the prior of the curvature of an answer that comes at once
-DRIFT_PRIOR = 1000.0  # times the variance at which a drift of that bandwidth would settle
+DRIFT_PRIOR = 3.0  # times the variance at which a drift of that bandwidth would settle
+STEEPEST_RAMP = 1e4  # the most of those times, for a drift that is fast beside the log's length
+RAMP_ENTRIES = 5  # over which a ramp is measured: at the start, those before the first probe
 REPLAY_STEP = 0.03  # scales for which the centre stays put, since moving it takes time
 COHERENT_LENGTH = 0.1  # scales: the errors of the moves within this length add up in step
 REPLAY_CUBIC = 0.03  # share of the third derivative's variance that is left in a reading
@@ -22,7 +24,7 @@ LEAST_DAMPING, MOST_DAMPING = 0.1, 3.3  # from ten swings to a second lag that i
 MOST_DEAD = 0.95  # of the whole time
 QUICKEST_DRIFT = 0.47  # per entry: a quicker level would follow the probe itself
 QUICKEST_WALK = 3.0  # times the noise, per entry: beyond that the noise no longer counts
-VISIBLE = 4.0  # lag times bandwidth: beyond that the drift would hide the lag's answer
+VISIBLE = 2.0  # lag times bandwidth: beyond that the drift would hide the lag's answer
 SMOOTHEST, ROUGHEST = -4.0, 3.0  # the log of the roughness, in squared sizes
 SIZE_FACTOR = 1.5  # times the size that the log shows, since a lag hides some
 ROUGHEST_STILL = 7.0  # and its most with no lag, so that a misfit of the quadratic proves none
@@ -32,7 +34,8 @@ PLAINEST, LIVELIEST = -8.0, 2.0  # the log of a transient's variance, over that 
 DRIFT_ODDS = 1.6  # nats for a drift that is e times faster,
 WALK_ODDS = 2.0  # for a walk whose steps are as large as the noise,
 LAG_ODDS = 1.0  # for a lag that is e times longer,
-HINT_ODDS = 1.5  # and for one that is e times off the user's hint
+HINT_ODDS = 1.5  # for one that is e times off the user's hint,
+KIN_ODDS = 1.0  # and for one that is e times off another channel's, since they share a plant
 
 # The search.
 STEP_GROWTH, STEP_DECAY = 1.6, 0.7  # of a step that gains, and of one that loses
@@ -46,6 +49,7 @@ DEAD_SHARE, LONGEST_DEAD = 0.54, 0.7  # how often a dead time is drawn, and its 
 FIRST_ENTRIES = 8  # beyond one for each variable, before the first round
 ROUND_SHARE = 0.1  # of the time for which a lag has stood: the wait for the next round,
 RAREST_ROUND = 60.0  # up to this many entries
+SUSPECT_HASTE = 2.0  # times as many rounds while a lag is suspected
 REFIT_EVERY = 20.0  # entries: between rounds a filter is only fitted afresh, so that it forgets
 FEW_TERMS = 24.0  # a filter with more terms learns more slowly and costs more,
 EFFORT_POWER = 1.5  # so its rounds are rarer by this power of their number
@@ -60,13 +64,14 @@ FORESIGHT = 0.15  # nats an entry: the most that x, being a filter of past readi
 CERTAIN = 100.0  # nats of evidence, after which no placebo is tried
 KEEP = 1.0  # nats that a small change of the lag must gain
 STRETCH = 1.5  # and those besides for a lag that is e times longer, which a drift may feign
+MUCH_LONGER = 0.7  # the log of a factor of 2: a lag that much longer must explain the probe better
 REMEMBERED = 0.1  # share of a lag's evidence that still counts against others once it has faded,
 REFUTED = 0.2  # and the share that must turn against it before it is dropped
 CONFIRM, CONFIRM_FREE = 0.8, 6.0  # share of the time without a lag, and entries, to prove one in
-ANSWERED = 7.0  # times 1 + the root of n: squared deviations by which the slopes must stand out
+ANSWERED = 15.0  # times 1 + the root of n: squared deviations by which the slopes must stand out
 
 # The pace of the loop.
-FRAMES, FRAME_PLAY = 7.0, 1.5  # frames in a lag, and the factor by which that may be off
+FRAMES, FRAME_PLAY = 8.0, 1.5  # frames in a lag, and the factor by which that may be off
 RING_TIME = 0.7  # of the time in which the swings of a lag that rings die down
 HINT_SHARE = 0.5  # of the user's hint: one that is too long does harm, and a short one hardly any
 HINT_LIFE = 8.0  # hints for which the loop goes by the hint, if no lag is found

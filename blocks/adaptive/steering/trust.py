@@ -291,7 +291,7 @@ class TrustRegion(AdaptiveBlock):
             largest = max(largest, grown)
             radius = max(radius, 2 * th.RMS_LEVEL * floor[i] / scale[i])
         if trust.pace.lagging:
-            radius = th.LARGEST_RADIUS
+            radius = th.LAG_RADIUS
         if trust.safe:
             most = _safe_radius(trust, gains, accept[0] != 0)
             if has_verdict(report, SUSPECT) and not gains.beyond:  # the model may be what is wrong
