@@ -22,6 +22,7 @@ from ppdzd_blocks.blocks.adaptive.lag.search import (
     channel_size,
     defend,
     evidence,
+    grounds,
     probe_evidence,
     roughest_noise,
     search_round,
@@ -48,7 +49,7 @@ class Channel(Record):
     swings: Vector  # how far it travels after a unit step of each input, there and back
     held: float  # the number of entries since the lag was adopted
     doubted: float  # what `held` was when a first lag began to win, or 0
-    proof: float  # the most evidence that there has been for a lag
+    proof: float  # the most evidence that there has been for its lag, or the grounds to suspect one
     idle: float  # the number of entries since the last round
     stale: float  # and since its filter was last fitted afresh
 
@@ -65,8 +66,7 @@ def settling(lag: Lag) -> float:
 @kernel
 def is_suspect(channel: Channel) -> bool:
     """Whether a channel has no lag so far, though one would predict it clearly better."""
-    lead = channel.guesses.still.loss - channel.guesses.best.loss
-    return not channel.adopted.lagged and lead > log(1 + channel.held)
+    return not channel.adopted.lagged and channel.proof > lt.SUS * log(1 + channel.held)
 
 
 @kernel
@@ -112,6 +112,7 @@ def _try_first_lag(channel: Channel, expected: bool, probed: bool, search: Searc
         margin += lt.LATE_MARGIN * square(min(channel.held / len(search.work.log.entries), 1.0))
     copy(guesses.still.flat, channel.adopted.flat)
     shown = guesses.still.loss - guesses.best.loss
+    channel.proof = grounds(guesses, search) if probed and shown > log(1 + channel.held) else 0.0
     shown = evidence(guesses, probed, search) if shown > margin else shown
     channel.doubted = (channel.doubted or channel.held) if shown > margin else 0.0
     confirmed = channel.doubted <= lt.CONFIRM * channel.held + lt.CONFIRM_FREE
@@ -139,6 +140,7 @@ def _review_lag(channel: Channel, probed: bool, search: Search) -> None:
         gain = min(gain, probe_evidence(best, search) - probe_evidence(adopted, search))
     if shown < -lt.KEEP - lt.REFUTED * channel.proof:
         _adopt(channel, channel.guesses.still, search)
+        channel.proof = 0.0
     elif gain > log(1 + channel.held):
         _adopt(channel, best, search)
     elif gain > lt.KEEP:
@@ -184,7 +186,7 @@ def refit_channel(channel: Channel, search: Search) -> None:
     for i, slope in enumerate(kf.theta.slopes):
         clearness += square(slope) / (kf.P.matrix[slope_at(i), slope_at(i)] + th.TINY)
     clear = clearness > lt.ANSWERED * (1 + sqrt(kf.u.size))
-    channel.answered = channel.answered or clear or channel.proof > lt.CERTAIN
+    channel.answered = channel.answered or clear or (kf.lag.time > 0 and channel.proof > lt.CERTAIN)
 
 
 @kernel

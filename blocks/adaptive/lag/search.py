@@ -318,17 +318,6 @@ def _placebo_loss(guess: Guess, placebo: int, search: Search) -> float:
 
 
 @kernel
-def _late_loss(guess: Guess, search: Search) -> float:
-    """The loss of a guess if its dead time grows until its answer takes twice as long."""
-    compact()
-    trial = search.trial
-    copy(guess.flat, trial.flat)
-    trial.at[TIME], trial.at[DEAD] = guess.at[TIME] + log(2), 0.5 * (1 + guess.at[DEAD])
-    score(trial, search)
-    return trial.loss
-
-
-@kernel
 def probe_evidence(guess: Guess, search: Search) -> float:
     """The nats that a guess owes to the probe, which no drift can feign."""
     return _placebo_loss(guess, UNPROBED, search) - guess.loss
@@ -336,20 +325,27 @@ def probe_evidence(guess: Guess, search: Search) -> float:
 
 @kernel
 def evidence(guesses: Guesses, probed: bool, search: Search) -> float:
-    """The nats by which the best lag beats no lag, and placebos of itself.
+    """The nats by which the best lag beats no lag, and each placebo of itself.
 
     A drift moves x and the readings together, and the many terms of a lag can fit some of any
-    disturbance. A placebo has those terms too. Either the probe proves the lag, against placebos
-    that lack the true probe. Or the moves of x do, against placebos in which x is still or late.
-    The moves have to win by more, since they are not random.
+    disturbance. A placebo has those terms too, but not the true probe, which is random.
     """
     compact()
-    best, still = guesses.best, guesses.still.loss
-    unmoved = min(still, _placebo_loss(best, FROZEN, search))
-    if not probed:
-        return unmoved - best.loss
-    unmoved = min(unmoved, _late_loss(best, search)) - lt.FORESIGHT * entries_in(search.work.log)
-    unprobed = still
-    for placebo in (UNPROBED, PROMPT, FAKE):
-        unprobed = min(unprobed, _placebo_loss(best, placebo, search))
-    return max(unprobed, unmoved) - best.loss
+    least = guesses.still.loss
+    for placebo in range(UNPROBED if probed else FROZEN, (FAKE if probed else FROZEN) + 1):
+        least = min(least, _placebo_loss(guesses.best, placebo, search))
+    return least - guesses.best.loss
+
+
+@kernel
+def grounds(guesses: Guesses, search: Search) -> float:
+    """The nats by which the moves of x speak for the best lag, less those that speak against it.
+
+    The moves prove nothing, since they may follow a drift. They are grounds for a test, unless the
+    probe is clearly answered at once.
+    """
+    compact()
+    best = guesses.best
+    moved = min(guesses.still.loss, _placebo_loss(best, FROZEN, search)) - best.loss
+    prompt = _placebo_loss(best, UNPROBED, search) - _placebo_loss(best, PROMPT, search)
+    return moved - lt.PR * max(prompt, 0.0)
