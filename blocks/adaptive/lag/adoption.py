@@ -65,8 +65,8 @@ def settling(lag: Lag) -> float:
 
 @kernel
 def is_suspect(channel: Channel) -> bool:
-    """Whether a channel has no lag so far, though one would predict it clearly better."""
-    return not channel.adopted.lagged and channel.proof > lt.SUS * log(1 + channel.held)
+    """Whether a channel has no lag so far, though there are clear grounds for one."""
+    return not channel.adopted.lagged and channel.proof > log(1 + channel.held)
 
 
 @kernel
@@ -112,7 +112,8 @@ def _try_first_lag(channel: Channel, expected: bool, probed: bool, search: Searc
         margin += lt.LATE_MARGIN * square(min(channel.held / len(search.work.log.entries), 1.0))
     copy(guesses.still.flat, channel.adopted.flat)
     shown = guesses.still.loss - guesses.best.loss
-    channel.proof = grounds(guesses, search) if probed and shown > log(1 + channel.held) else 0.0
+    testable = probed and channel.held < lt.YOUNG and shown > log(1 + channel.held)
+    channel.proof = grounds(guesses, search) if testable else 0.0
     shown = evidence(guesses, probed, search) if shown > margin else shown
     channel.doubted = (channel.doubted or channel.held) if shown > margin else 0.0
     confirmed = channel.doubted <= lt.CONFIRM * channel.held + lt.CONFIRM_FREE

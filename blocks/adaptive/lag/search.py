@@ -348,4 +348,4 @@ def grounds(guesses: Guesses, search: Search) -> float:
     best = guesses.best
     moved = min(guesses.still.loss, _placebo_loss(best, FROZEN, search)) - best.loss
     prompt = _placebo_loss(best, UNPROBED, search) - _placebo_loss(best, PROMPT, search)
-    return moved - lt.PR * max(prompt, 0.0)
+    return moved - lt.PROMPT_WEIGHT * max(prompt, 0.0)
