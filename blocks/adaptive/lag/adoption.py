@@ -29,6 +29,7 @@ from ppdzd_blocks.blocks.adaptive.lag.search import (
 )
 from ppdzd_blocks.blocks.adaptive.layout import square
 from ppdzd_blocks.blocks.adaptive.signals import Refit
+from ppdzd_blocks.blocks.numerics.vectors import clip
 from ppdzd_blocks.linalg import copy
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.model.records import Record, Vector
@@ -192,12 +193,13 @@ def refit_channel(channel: Channel, search: Search) -> None:
 
 @kernel
 def reconsider(
-    channel: Channel, example: Guess, expected: bool, probed: bool, search: Search
+    channel: Channel, example: Guess, expected: bool, probed: bool, effort: float, search: Search
 ) -> None:
-    """Search for one round. `example` is the lag of another channel, which is worth a try."""
+    """Search for a round, or a few if they are cheap. `example` is the lag of another channel."""
     compact()
-    search.kin = example.at[TIME] if example.lagged else 0.0
-    search_round(channel.guesses, example, search)
+    log_, search.kin = search.work.log, example.at[TIME] if example.lagged else 0.0
+    for _ in range(int(clip(th.LOG_LENGTH / (effort * entries_in(log_)), 1.0, lt.MOST_ROUNDS))):
+        search_round(channel.guesses, example, search)
     if channel.adopted.lagged:
         _review_lag(channel, probed, search)
     else:

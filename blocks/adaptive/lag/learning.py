@@ -139,8 +139,9 @@ def _attend(channels: Table[Channel], problem: Problem, clock: Clock, search: Se
     prepare(channel, problem.beliefs[c].R, problem.beliefs[c].report.size, search)
     if due >= 0:
         # A hint, another channel's lag or a long wait for the first answer all point to a lag.
-        expected = clock.pace.lagging or (clock.pace.waiting and clock.presumed > 0)
-        reconsider(channel, example_for(channels, c), expected, problem.probed, search)
+        example, pace = example_for(channels, c), clock.pace
+        slow = (pace.lagging or pace.waiting) and (search.hint > 0 or clock.presumed > 0)
+        reconsider(channel, example, example.lagged or slow, problem.probed, problem.effort, search)
     refit_channel(channel, search)
     return lagged or channel.adopted.lagged
 

@@ -16,7 +16,6 @@ from ppdzd_blocks.blocks.adaptive.lag.dynamics import (
     FAKE,
     FROZEN,
     GENUINE,
-    PROMPT,
     UNPROBED,
     LagWork,
 )
@@ -339,13 +338,9 @@ def evidence(guesses: Guesses, probed: bool, search: Search) -> float:
 
 @kernel
 def grounds(guesses: Guesses, search: Search) -> float:
-    """The nats by which the moves of x speak for the best lag, less those that speak against it.
+    """The nats by which the probe and the moves of x together speak for the best lag.
 
-    The moves prove nothing, since they may follow a drift. They are grounds for a test, unless the
-    probe is clearly answered at once.
+    The moves prove nothing, since they may follow a drift. They are grounds for a test.
     """
-    compact()
-    best = guesses.best
-    moved = min(guesses.still.loss, _placebo_loss(best, FROZEN, search)) - best.loss
-    prompt = _placebo_loss(best, UNPROBED, search) - _placebo_loss(best, PROMPT, search)
-    return moved - lt.PROMPT_WEIGHT * max(prompt, 0.0)
+    unlagged = min(guesses.still.loss, _placebo_loss(guesses.best, FROZEN, search))
+    return unlagged - guesses.best.loss

@@ -70,7 +70,7 @@ def _choose(why: Reasons, to: Destinations, is_whole: Vector, x: Vector) -> bool
         copy(to.anchor, x)
     else:
         copy(to.target, x)
-        share = 1 / (1 + why.pace.time)  # the whole step takes one lag
+        share = 1 / max(1.0, why.pace.time)  # the whole step takes one lag
         for i in range(x.size if why.pace.lagging else 0):
             x[i] = to.anchor[i] + share * (x[i] - to.anchor[i])
     for i in range(0 if fleeing else x.size):
