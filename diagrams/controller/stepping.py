@@ -43,7 +43,7 @@ class Stepping:
             text = re.sub(r"\bdt\b", "period", str(error).replace(", or leave dt out", ""))
             raise DiagramError(text) from None
         periodic.require_aligned(schedule, period)
-        sheltered(context.warm_up)
+        context.machine.warm_up()
         self._told, self._teardown = told, weakref.finalize(self, int)
         ports = Ports(context, told)
         self._history = History(Signals(context, ports, told))
@@ -51,7 +51,7 @@ class Stepping:
         self._supervision = Supervision(ports.x_hat.size, ports.g.size)
         sheltered(lambda: self._supervision.adapt(context, ports, self._history.signals))
         self._use(context, ports)
-        self._period, self._times = snap(period).as_integer_ratio(), np.zeros(2)
+        self._period = snap(period).as_integer_ratio()
         self._options: dict[str, Any] = {}  # empty for a controller from `of`
         self._changes: list[dict[str, Any]] = []
         self._misses, self._patience = np.zeros(1), np.inf
@@ -89,7 +89,7 @@ class Stepping:
             self._skip()
             self._ready = not others
             return
-        self._machine.advance(self._times, 1)
+        self._machine.step()
         self._ready = self._asked = False
         for spoiled in self._spoiled:
             if spoiled[0]:  # one of the first readings was wild, so all that followed is wrong
@@ -160,7 +160,6 @@ class Stepping:
             self._ports.require({}, early=True)
         steps, (top, bottom) = self._machine.steps, self._period
         t, after = steps * top / bottom, (steps + 1) * top / bottom
-        self._times[0], self._times[1] = t, after
         self._machine.look_ahead(t, after)
         if self._archive.latest:
             again = functools.partial(self._machine.look_ahead, t, after)

@@ -22,7 +22,6 @@ from ppdzd_blocks.diagrams.loops.optimizer import Optimizer
 from ppdzd_blocks.diagrams.loops.supervision import source_of, supervise
 from ppdzd_blocks.diagrams.service.equipment import ROUNDING, Equipment
 from ppdzd_blocks.engine.grid import BATCH
-from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.engine.jit.loop import SAME_TIME
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.signals import SignalInfo
@@ -118,7 +117,7 @@ class Loop:
         contexts = ("context", *(f"{name}.context" for name in diagram._subsystems))
         self._context = next(filter(None, map(self._pin, contexts)), None)
         self.about = self._about()
-        sheltered(context.warm_up)
+        context.machine.warm_up()
 
     def __getitem__(self, port: str) -> Array:
         """A live view of one of the Supervisor's ports."""

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ppdzd_blocks.compiler.netlist import Node, Pin
-from ppdzd_blocks.model.block import EVENT_ROLES, Block, event_of, event_roles, is_black_box
-from ppdzd_blocks.model.kernels import Kernel, arguments, kernel, kernel_of
+from ppdzd_blocks.model.block import EVENT_ROLES, Block, has_function, is_black_box
+from ppdzd_blocks.model.kernels import Kernel, asked_by, kernel
 from ppdzd_blocks.model.records import Record, Row, Table, Vector, zeroed
 from ppdzd_blocks.model.timing import Event, Timing
 from ppdzd_blocks.stock.form import StockForm
@@ -177,14 +177,16 @@ def next_period(times: Array) -> None:
     times[0], times[2] = times[3] * times[1], (times[3] + 0.5) * times[1]
 
 
-def add_arrays(node: Node, arrays: dict[str, Array], width: int, T: float | None) -> None:
+def add_arrays(
+    node: Node, event: Event | None, arrays: dict[str, Array], width: int, T: float | None
+) -> None:
     """Give a run's copy of a block what its events or its trigger need. `width` is the guard's.
 
     The library's clocked blocks find their ticks from the time. So where a trigger stands for the
     clock, they get a time of their own, which moves on by one period with each run.
     """
     form, remembered = node.form, dict[str, Array]()
-    if event := event_of(form):
+    if event:
         _require_guard(form)
         size = arrays.setdefault("guard", np.zeros(width)).size
         arrays |= {"fired": np.zeros(size), "zeno": np.array([T or 1.0, 0.0])}
@@ -205,7 +207,7 @@ def add_arrays(node: Node, arrays: dict[str, Array], width: int, T: float | None
 
 
 def _require_guard(form: Block) -> None:
-    if "guard" not in arguments(kernel_of(form, "guard")):
+    if "guard" not in asked_by(form, "guard"):
         raise DiagramError(
             "its guard has no argument called guard: add one, and write the values into it, as in "
             "guard[0] = -state[0]"
@@ -214,8 +216,9 @@ def _require_guard(form: Block) -> None:
 
 def _require_both(form: Block) -> None:
     """A function of either name that asks for none of these arrays is taken for no kernel."""
-    for role in event_roles(form):
-        if {"guard", *form.states} & {*arguments(kernel_of(form, role))}:
+    for role in EVENT_ROLES:
+        asked = asked_by(form, role) if has_function(form, role) else ()
+        if asked and {"guard", *form.states} & {*asked}:
             (other,) = {*EVENT_ROLES} - {role}
             raise DiagramError(f"it has a {role} and no {other}: an event needs both")
 
@@ -243,7 +246,7 @@ def has_guard(task: Task) -> bool:
 def read_by(task: Task, role: str) -> list[Pin]:
     """The outputs that one of a block's kernels reads. A guard or a jump may read its own."""
     pins = [task.node.sources[port] for port in task.node.inputs_of(role)]
-    asked = arguments(kernel_of(task.form, role)) if role in EVENT_ROLES else ()
+    asked = asked_by(task.form, role) if role in EVENT_ROLES else ()
     return pins + [Pin(task.name, port) for port in task.form.outputs if port in asked]
 
 
@@ -264,7 +267,7 @@ def _states_behind(
     waiting = [(task, role) for task in readers]
     while waiting:
         task, role = waiting.pop()
-        if task.form.derivative and {*task.states} & {*arguments(kernel_of(task.form, role))}:
+        if task.form.derivative and {*task.states} & {*asked_by(task.form, role)}:
             states.add(task)
         for pin in {*read_by(task, role)} - seen:
             seen.add(pin)

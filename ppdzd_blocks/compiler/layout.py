@@ -115,9 +115,9 @@ class Layout:
 
     def span(self, task: Task, name: str) -> Span:
         """Where a block's port, state or other array is."""
+        if own := self._spans.get((task.name, name)):
+            return own
         key, start = self._root(task.name, name)
-        if key == (task.name, name):
-            return self._spans[key]
         return Span(self._spans[key].start + start, self._size(task, name))
 
     def array(self, task: Task, name: str) -> Array:

@@ -17,16 +17,19 @@ Names = tuple[str, ...]
 
 
 class ChannelNames:
-    """`given` are the names from `Diagram.describe`, which outrank a block's own."""
+    """`given` are the names from `Diagram.describe`, which outrank a block's own.
+
+    `described` is what each block says of each of its outputs.
+    """
 
     def __init__(self, schedule: Schedule, given: Mapping[Pin, Names]) -> None:
         self._nodes, self._widths = schedule.netlist.nodes, schedule.widths
-        self._stated = {
-            Pin(name, port): names
+        self.described = {
+            Pin(name, port): task.form.describe(port, task.setup)
             for name, task in schedule.tasks.items()
             for port in task.form.outputs
-            if (names := task.form.describe(port, task.setup).channels)
         }
+        self._stated = {pin: info.channels for pin, info in self.described.items() if info.channels}
         self._own = {pin: own for pin, own in given.items() if len(own) == self._widths.get(pin)}
         limits = (node for node in self._nodes.values() if _is_limits(node.form))
         self._limited = {node.sources["y"]: Pin(node.name, "g") for node in limits}

@@ -16,7 +16,7 @@ from ppdzd_blocks.model import compat
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.contents import Place
 from ppdzd_blocks.model.edits.plugs import inner, key
-from ppdzd_blocks.model.kernels import arguments, kernel_of
+from ppdzd_blocks.model.kernels import asked_by
 from ppdzd_blocks.model.ports import Gate, OpenPort, Port
 from ppdzd_blocks.model.subsystem import CONTROLS, homes, port_block
 from ppdzd_blocks.stock.lowering import lower
@@ -45,8 +45,10 @@ class Node:
     @property
     def state_outputs(self) -> list[str]:
         """The outputs that depend on the state alone, whatever the others do."""
-        named = arguments(kernel_of(self.form, "evaluate_state"))
-        return [port for port in self.form.outputs if port in named] if named else []
+        if self.form.evaluate_state is None:
+            return []
+        named = asked_by(self.form, "evaluate_state")
+        return [port for port in self.form.outputs if port in named]
 
     @property
     def feedthrough(self) -> list[str]:
@@ -55,7 +57,7 @@ class Node:
 
     def inputs_of(self, role: str) -> list[str]:
         """The wired inputs that one of its kernels asks for."""
-        named = arguments(kernel_of(self.form, role))
+        named = asked_by(self.form, role)
         return [port for port in self.sources if port in named or "joined" in named]
 
     def label(self, port: str, *, output: bool) -> str:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 
@@ -28,8 +28,7 @@ JUMPS = FromState("")  # the origin of the calls that make the states jump
 AGAIN = -3  # the status with which a call has its `body` made once more
 
 
-@dataclass(frozen=True)
-class Call:
+class Call(NamedTuple):
     """A kernel with the place of each array that it asks for. `task` is who answers for a failure.
 
     Attributes:
@@ -150,7 +149,7 @@ def build_program(layout: Layout, ahead: Collection[Part] = ()) -> Program:
 
     program, last, again = Program(), list[Call](), list[Call]()
     for part, calls in _outputs(layout).items():
-        calls = [replace(call, origin=part) for call in calls]
+        calls = [call._replace(origin=part) for call in calls]
         (last if part in waiting else program.late if part in after else program.early).extend(
             calls
         )
@@ -160,8 +159,10 @@ def build_program(layout: Layout, ahead: Collection[Part] = ()) -> Program:
             again.extend(calls)
     program.late += event_calls(layout, again, changed) + last
     for task in tasks.values():
+        if task.form.derivative is None:
+            continue
         program.late += _gated(layout, task, MOVE, _calls(layout, task, "derivative"))
-        if task.node.gate and task.form.derivative is not None:
+        if task.node.gate:
             rates = [Call(task, _clear, (layout.span(task, f"d_{s}"),)) for s in task.states]
             program.late += _gated(layout, task, IDLE, rates)
     for clock, group in clocked(tasks.values()).items():
@@ -178,13 +179,14 @@ def samplers(schedule: Schedule) -> list[Task]:
 
 def reachable(graph: nx.DiGraph, sources: Iterable[Part]) -> set[Part]:
     """The sources and all that is downstream of them."""
-    return {name for layer in nx.bfs_layers(graph, list(sources)) for name in layer}
+    sources = list(sources)
+    return {part for layer in nx.bfs_layers(graph, sources) for part in layer} if sources else set()
 
 
 def needed_for(schedule: Schedule, pins: Iterable[Pin]) -> set[Part]:
     """The `origin` of every call that these outputs need."""
     parts = [part_of(schedule.netlist, pin) for pin in pins]
-    return reachable(schedule.graph.reverse(copy=False), parts)
+    return reachable(schedule.graph.reverse(copy=False), parts) if parts else set()
 
 
 def needed_first(schedule: Schedule, pins: Iterable[Pin], later: Collection[str]) -> set[Part]:
@@ -228,7 +230,8 @@ def _outputs(layout: Layout) -> dict[Part, list[Call]]:
     schedule = layout.schedule
     restarts: dict[str | None, list[Call]] = defaultdict(list)
     for task in schedule.tasks.values():
-        restarts[task.node.gate] += _restart_calls(layout, task)
+        if task.node.gate:
+            restarts[task.node.gate] += _restart_calls(layout, task)
     found: dict[Part, list[Call]] = {}
     for part in schedule.parts:
         if isinstance(part, FromState):
@@ -251,7 +254,7 @@ def _shown(layout: Layout, task: Task, calls: list[Call], direct: bool) -> list[
         return calls  # the state holds, and such a block does not wait for its gate
     if task.node.triggered and not direct:
         peek = layout.span(layout.schedule.tasks[str(task.node.gate)], "peek")
-        return [replace(call, when=peek) for call in calls]
+        return [call._replace(when=peek) for call in calls]
     return _gated(layout, task, SHOW, calls)
 
 
@@ -283,7 +286,7 @@ def _loop_calls(layout: Layout, loop: list[str], outputs: dict[Part, list[Call]]
         done += answer.size
     others = [call for task in tasks if task.form._iterate is None for call in outputs[task.name]]
     (iterate,) = _calls(layout, lead, "_iterate")
-    return [*first, replace(iterate, body=(*top, *others, *bottom)), *last]
+    return [*first, iterate._replace(body=(*top, *others, *bottom)), *last]
 
 
 def event_calls(layout: Layout, again: list[Call], changed: Collection[Part]) -> list[Call]:
@@ -305,13 +308,13 @@ def event_calls(layout: Layout, again: list[Call], changed: Collection[Part]) ->
         due = layout.span(task, "jump due")
         fire += _gated(layout, task, MOVE, [_fire_call(layout, task, due=due, pending=pending)])
         calls = [*_calls(layout, task, "jump"), Call(task, _clear, (due,))]
-        jumps += [replace(call, when=due) for call in calls]
+        jumps += [call._replace(when=due) for call in calls]
     repeated = _commit_calls(layout, [task for task in tasks if task.name in changed])
     spans = layout.span(jumping[0], "round failed"), pending
     body = (*jumps, *again, *guards, *fire, *repeated)
     rounds = Call(jumping[0], _another_round, spans, when=pending, body=body)
     calls = guards + _firing([*fire, *_commit_calls(layout, tasks), rounds])
-    return [replace(call, origin=JUMPS) for call in calls]
+    return [call._replace(origin=JUMPS) for call in calls]
 
 
 def switch_calls(layout: Layout, task: Task) -> list[Call]:
@@ -349,18 +352,18 @@ def _commit_calls(layout: Layout, tasks: Collection[Task]) -> list[Call]:
 
 
 def _firing(calls: list[Call]) -> list[Call]:
-    return [replace(call, fires=True) for call in calls]
+    return [call._replace(fires=True) for call in calls]
 
 
 def _gated(layout: Layout, task: Task, flag: int, calls: list[Call]) -> list[Call]:
     if task.node.gate is None:
         return calls
     flags = layout.span(layout.schedule.tasks[task.node.gate], "flags")
-    return [replace(call, when=Span(flags.start + flag, 1)) for call in calls]
+    return [call._replace(when=Span(flags.start + flag, 1)) for call in calls]
 
 
 def _restart_calls(layout: Layout, task: Task) -> list[Call]:
-    names = (*task.states, *task.form.memory) if task.node.gate else ()
+    names = (*task.states, *task.form.memory)
     pairs = [(layout.span(task, f"first {name}"), layout.span(task, name)) for name in names]
     calls = [Call(task, _copy, pair) for pair in pairs]
     if task.node.triggered and task.name not in layout.unjoined:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from ppdzd_blocks.compiler.naming import ChannelNames, Names
 from ppdzd_blocks.compiler.netlist import Netlist, Pin
 from ppdzd_blocks.compiler.schedule import Schedule
 from ppdzd_blocks.model.diagram import Diagram
-from ppdzd_blocks.model.signals import SignalInfo, between
+from ppdzd_blocks.model.signals import BLANK, SignalInfo, between
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 from ppdzd_blocks.support.shapes import is_matrix, shape_of
@@ -58,7 +59,7 @@ class Recording:
         described = descriptions(schedule, self.pins, self._channels)
         for name, pin in self.pins.items():
             width = schedule.widths[pin]
-            info = described[name].overridden(self._inherited.get(pin, SignalInfo()))
+            info = described[name].overridden(self._inherited.get(pin, BLANK))
             info = described[name] = info.overridden(_given(self._diagram, name))
             if info.channels and len(info.channels) != width:
                 raise DiagramError(
@@ -77,7 +78,7 @@ class Recording:
         blocks = {
             name: {
                 "kind": type(node.block).__name__,
-                "base": _library_class(node.block),
+                "base": _library_class(type(node.block)),
                 "role": node.form.role,
                 "parameters": parameters(node.block),
                 "inputs": {port: self._name(pin) for port, pin in node.sources.items()},
@@ -101,8 +102,7 @@ def descriptions(
     """
     bounds, names, described = _bounds(schedule), ChannelNames(schedule, channels or {}), {}
     for name, pin in pins.items():
-        task = schedule.tasks[pin.block]
-        described[name] = task.form.describe(pin.port, task.setup)
+        described[name] = names.described[pin]
         if passed_on := names.of(pin):
             described[name] = replace(described[name], channels=passed_on)
         if is_matrix(width := schedule.widths[pin]):
@@ -118,9 +118,10 @@ def _bounds(schedule: Schedule) -> dict[Pin, Array]:
     found: dict[Pin, Array] = {}
 
     def narrow(pin: Pin, channels: Indices, sides: Array) -> None:
-        known = found.setdefault(pin, np.outer([-1, 1], np.full(widths[pin], np.inf)))
-        np.maximum.at(known[0], channels, sides[0])
-        np.minimum.at(known[1], channels, sides[1])
+        if pin not in found:
+            found[pin] = np.full((2, widths[pin]), [[-np.inf], [np.inf]])
+        np.maximum.at(found[pin][0], channels, sides[0])
+        np.minimum.at(found[pin][1], channels, sides[1])
 
     held: dict[Pin, Array] = {}  # what an actuator takes in and gives out is in its hard set
     for node in nodes.values():
@@ -143,13 +144,14 @@ def _bounds(schedule: Schedule) -> dict[Pin, Array]:
 
 
 def _given(diagram: Diagram, signal: str) -> SignalInfo:
-    return diagram._descriptions.get(signal, SignalInfo())
+    return diagram._descriptions.get(signal, BLANK)
 
 
-def _library_class(block: object) -> str:
-    """The name of the library's class that a block is or extends, or else of its own."""
-    ours = (kind for kind in type(block).__mro__ if kind.__module__.startswith("ppdzd_blocks."))
-    return next(ours, type(block)).__name__
+@functools.lru_cache(maxsize=256)
+def _library_class(kind: type) -> str:
+    """The name of the library's class that a block's class is or extends, or else of its own."""
+    ours = (base for base in kind.__mro__ if base.__module__.startswith("ppdzd_blocks."))
+    return next(ours, kind).__name__
 
 
 def _depth(diagram: Diagram, signal: str) -> int:

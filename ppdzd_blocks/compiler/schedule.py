@@ -100,8 +100,7 @@ class Schedule:
         for node in sorted(order, key=lambda node: node.form.hasstate):
             ports = widths.ports(node)
             fixed = {p: np.zeros(ports[p]) for p in node.form.inputs if p not in node.sources}
-            steady = {p: pin for p, pin in node.sources.items() if pin not in varying}
-            fixed |= {p: constants[pin] for p, pin in steady.items() if pin in constants}
+            fixed |= {p: constants[pin] for p, pin in node.sources.items() if pin in constants}
             setup = Setup(
                 name=node.name,
                 widths={port: int(width) for port, width in ports.items()},
@@ -117,7 +116,9 @@ class Schedule:
                 node.form._placed(node, netlist.nodes, self.widths)
             except DiagramError as error:
                 raise DiagramError(f"{node.name}: {error}") from error
-            constants |= {Pin(node.name, port): value for port, value in task.constants.items()}
+            for port, value in task.constants.items():
+                if (pin := Pin(node.name, port)) not in varying:
+                    constants[pin] = value
         self.tasks = {node.name: tasks[node.name] for node in order}
         for task in (tasks[name] for loop in self.loops.values() for name in loop):
             if task.form._iterate is None:  # each guess finds the memory as it was before the first
@@ -153,10 +154,7 @@ def _prepare(node: Node, setup: Setup) -> Task:
     if form.update is not None and not (node.triggered and form.period is None):
         positive_number("the period of a block with an update", form.period)
     kernels, event = list(kernels_of(form).values()), event_of(form)
-    if any(len(parameters(kernel)) > MOST_ARGUMENTS for kernel in kernels):
-        raise DiagramError(
-            f"a kernel takes at most {MOST_ARGUMENTS} arguments: gather related ones in a Record"
-        )
+    annotated = [kernel for kernel in kernels if _has_annotations(kernel)]
     given = dict(form.setup(setup))
     views = {name: value for name, value in given.items() if isinstance(value, View)}
     shapes = {name: value.lengths for name, value in given.items() if isinstance(value, Shape)}
@@ -178,7 +176,7 @@ def _prepare(node: Node, setup: Setup) -> Task:
 
     states = form.states if form.hasstate else ()
     first = setup.widths[next(iter(form.outputs))] if form.outputs else 1
-    events.add_arrays(node, arrays, first, setup.T)
+    events.add_arrays(node, event, arrays, first, setup.T)
     supplied = {*RESERVED, *setup.widths, *arrays}
     if form.derivative is not None:
         supplied |= {f"d_{state}" for state in states}
@@ -206,12 +204,22 @@ def _prepare(node: Node, setup: Setup) -> Task:
     if node.triggered:
         timing = events.when_triggered(form, timing, asked)
     task = Task(node, setup, timing, states, arrays, constants, views, asked, shapes, event)
-    if shapes or any(field.item for kernel in kernels for field in parameters(kernel)):
-        _require_fitting(task, kernels)
+    if shapes or annotated:
+        _require_fitting(task, annotated)
     is_static = form.pure and form.evaluate_state is None and event is not Event.JUMP
     if is_static and len(setup.constants) == len(form.inputs):
         _fold(task)
     return task
+
+
+def _has_annotations(kernel: Kernel) -> bool:
+    """Whether it asks for shapes or records. Raises if it has too many arguments."""
+    fields = parameters(kernel)
+    if len(fields) > MOST_ARGUMENTS:
+        raise DiagramError(
+            f"a kernel takes at most {MOST_ARGUMENTS} arguments: gather related ones in a Record"
+        )
+    return any(field.item for field in fields)
 
 
 def _require_fitting(task: Task, kernels: list[Kernel]) -> None:

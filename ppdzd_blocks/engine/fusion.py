@@ -15,7 +15,7 @@ import numpy as np
 
 from ppdzd_blocks.compiler.program import Call
 from ppdzd_blocks.engine.jit.cache import compile_entry, is_cached
-from ppdzd_blocks.engine.jit.entries import loads_of
+from ppdzd_blocks.engine.jit.entries import fixed_loads, loads_of
 from ppdzd_blocks.engine.jit.loading import written
 from ppdzd_blocks.engine.table import Table
 from ppdzd_blocks.model.kernels import compiles, fingerprint
@@ -55,11 +55,11 @@ class Fusion:
     """The calls `first` to `last` of a table, as one row."""
 
     def __init__(self, table: Table, first: int, last: int) -> None:
-        self._body, self._names, self._buffer = list[str](), dict[Any, str](), table.layout.buffer
+        self._body, self._names, self._address = list[str](), dict[Any, str](), table.address
         # After the head, each batch has three numbers: a row of the table, or else its count and
         # where the addresses of its arrays are listed. Then comes the index of its first call.
         grouped = list(batches(table.calls[first:last]))
-        head, places = [0, table.layout.buffer.ctypes.data], list[int]()
+        head, places = [0, self._address], list[int]()
         for length, count in grouped:
             at, calls = len(head), table.calls[first : first + length * count]
             if count == 1:
@@ -68,7 +68,7 @@ class Fusion:
             else:
                 head += [count, ROWS + 3 * len(grouped) + len(places), first]
                 for call in calls:
-                    places += loads_of(call, self._buffer, places=False, lengths=True)[1]
+                    places += loads_of(call, self._address)[1]
                 self._body += self._loop(calls[:length], at)
             first += len(calls)
         self._body.append("return 0")
@@ -77,8 +77,7 @@ class Fusion:
 
     def _single(self, call: Call, at: int) -> list[str]:
         if _inlines(call):
-            loads, _ = loads_of(call, self._buffer, places=True, lengths=True)
-            made = f"status({written(call.kernel, loads, self._names)})"
+            made = f"status({written(call.kernel, fixed_loads(call), self._names)})"
             made += f" if b[{call.when.start}] else 0" if call.when else ""
         else:
             made = f"call(a[{at}], a[{BUFFER}], a[{at + 1}])"
@@ -87,7 +86,7 @@ class Fusion:
     def _loop(self, pattern: list[Call], at: int) -> list[str]:
         lines, taken = [], 0
         for i, call in enumerate(pattern):
-            loads, numbers = loads_of(call, self._buffer, places=False, lengths=True)
+            loads, numbers = loads_of(call, self._address)
             made = f"status({written(call.kernel, loads, self._names, f'p + {taken}')})"
             lines += _checked(made, f"a[{at + 2}] + {len(pattern)} * r + {i}")
             taken += len(numbers)

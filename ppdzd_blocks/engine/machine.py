@@ -16,23 +16,26 @@ from ppdzd_blocks.engine import delays
 from ppdzd_blocks.engine.fusion import Fusion, batches
 from ppdzd_blocks.engine.grid import Grid, as_counter
 from ppdzd_blocks.engine.jit import loop
+from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.engine.jit.calling import prepared
 from ppdzd_blocks.engine.methods import STAGES, check_call, commit_call
 from ppdzd_blocks.engine.recorder import Recorder
 from ppdzd_blocks.engine.review import Review
 from ppdzd_blocks.engine.table import Table
-from ppdzd_blocks.model.kernels import arguments, compiles, kernel_of
+from ppdzd_blocks.model.kernels import asked_by, compiles
 from ppdzd_blocks.model.records import zeroed
 from ppdzd_blocks.support.checks import Array
 
 # Fusing takes a few tenths of a second, once per structure and machine. So a structure is fused
-# when this process has stepped it this often, and one that is already on disk is loaded sooner.
-# A step of more than USUAL_CALLS counts as several.
+# when this process has stepped it this often. One that is already on disk is loaded for a run that
+# has, or will have, LOAD_AFTER_STEPS. A step of more than USUAL_CALLS counts as several.
 COMPILE_AFTER_STEPS = 1_000_000
 LOAD_AFTER_STEPS = 20_000
 USUAL_CALLS = 15
+MOST_WEIGHT = 8  # for loading: to write a call out takes what fusing saves in thousands of steps
 MOST_WRITTEN = 300  # calls in a fused function's source; more would take seconds to compile
 _STEPS_BY_STRUCTURE: Counter[int] = Counter()
+_WARM: set[type] = set()  # each kind of machine has one loop for all diagrams
 
 
 class Machine:
@@ -44,7 +47,7 @@ class Machine:
 
     _run: loop.Run
     _look_ahead: Callable[[], int] | None
-    _step_times: Array | None  # those for which `_step` has been prepared
+    _step: Callable[[], int] | None
 
     def __init__(
         self,
@@ -94,15 +97,14 @@ class Machine:
         }
         self._review = Review(layout.buffer[layout.states.start : layout.states.stop], grid, stages)
         self._needs_length = any(  # whether an evaluation is good only for a step of its length
-            "dt" in arguments(kernel_of(task.form, "evaluate"))
-            and task.form.role not in ("plant", "delay")
+            "dt" in asked_by(task.form, "evaluate") and task.form.role not in ("plant", "delay")
             for task in tasks
         )
 
         calls = self._table.calls
         self._weight = max(sum(compiles(call.kernel) for call in calls) // USUAL_CALLS, 1)
         self._structure = hash(tuple(call.spans for call in calls))
-        self._counted = 0
+        self._counted, self._planned = 0, grid.most_steps(grid.T) if math.inf > grid.T else 0
         self._fusions: list[Fusion] = []
         self._on_disk, self._fused, self._fusable = False, False, True
 
@@ -131,7 +133,7 @@ class Machine:
 
     @watched.setter
     def watched(self, places: loop.Ints) -> None:
-        if not np.array_equal(places, self._watched):
+        if places.tolist() != self._watched.tolist():
             self._watched = places
             self._load(self._run.table, self._run.plan)
 
@@ -144,16 +146,24 @@ class Machine:
         """Take so many of the upcoming steps. True if it halted at a watched value above 0."""
         if self._needs_length and times[1] - times[0] != self._now.dt:
             self.cursor.ready = 0
-        return self.advance(times, steps)
+        if steps != 1:
+            return self._advance(times, steps)
+        self._coming[:] = times[:2]
+        return self.step()
 
     def evaluate(self) -> bool:
         """Evaluate the start of the next step, and do not take it."""
-        return self.advance(self._grid.coming(self.steps), 1, end=0.0)
+        return self._advance(self._grid.coming(self.steps), 1, end=0.0)
 
     def warm_up(self) -> None:
-        """Compile or load the loop, and take no step."""
+        """Compile or load the loop, if this process has not yet, and take no step."""
+        if type(self) not in _WARM:
+            sheltered(self._take_no_step)
+            _WARM.add(type(self))
+
+    def _take_no_step(self) -> None:
         self._grid.warm_up()
-        self.advance(np.zeros(1), 0)
+        self._advance(np.zeros(1), 0)
 
     def doubt(self, strict: bool) -> str:
         """A warning, if the steps so far were too long: for 0.1% if `strict`, or else by far."""
@@ -186,7 +196,7 @@ class Machine:
             ticked = (a * (ticks - 1) + b) / c >= now * (1 - 2 * loop.SAME_TIME)
             clock.k, clock.due = max(ticks, first), clock.samples and ticked and ticks > first
         self.cursor.steps, self.cursor.ready = steps, 0
-        marks, self._step_times = self._recorder.marks, None
+        marks, self._step = self._recorder.marks, None
         marks.rows, marks.capacity, marks.reached = rows, self._recorder.capacity, now
         self._counted = steps
 
@@ -205,25 +215,32 @@ class Machine:
         if not self._look_ahead():
             raise self._table.error(self.cursor.failed_call, self.cursor.status)
 
-    def advance(self, times: Array, stop: int, end: float = math.inf) -> bool:
+    def step(self) -> bool:
+        """Take the step that `look_ahead` has begun. True if it halted at a watched value."""
+        if self._step is None:
+            self._step = self._steps_call(self._coming, 0, 1, math.inf)
+        outcome = self._step()
+        return outcome != loop.PAUSED and self._go_on(outcome, self._coming, 1, math.inf)
+
+    def _advance(self, times: Array, stop: int, end: float = math.inf) -> bool:
         """Step from times[0] to times[stop], or raise what went wrong.
 
         True if it halted: at `end`, or where a watched value is above 0.
         """
-        if stop != 1 or times.base is not None or end < math.inf:
-            outcome = loop.advance(self._run, self._recorder.recording, times, 0, int(stop), end)
-        else:  # a controller takes each of its steps so, with one array of its own
-            if times is not self._step_times:
-                given = self._run, self._recorder.recording, times, 0, 1, end
-                self._step, self._step_times = prepared(loop.advance, *given), times
-            outcome = self._step()
-        while outcome:
+        return self._go_on(self._steps_call(times, 0, stop, end)(), times, stop, end)
+
+    def _steps_call(self, times: Array, first: int, stop: int, end: float) -> Callable[[], int]:
+        recording = self._recorder.recording
+        return prepared(loop.advance, self._run, recording, times, first, int(stop), end)
+
+    def _go_on(self, outcome: int, times: Array, stop: int, end: float) -> bool:
+        """Deal with what made the loop return early, until it has taken its steps or halted."""
+        while outcome != loop.PAUSED:
             if outcome == loop.FAILED:
                 raise self._failure()
             if not self._make_room(outcome):
                 return True
-            rest = self.cursor.next, int(stop), end
-            outcome = loop.advance(self._run, self._recorder.recording, times, *rest)
+            outcome = self._steps_call(times, self.cursor.next, stop, end)()
         return False
 
     def _failure(self) -> BaseException:
@@ -238,7 +255,7 @@ class Machine:
         if outcome == loop.HISTORY_FULL:
             raise delays.Full
         if outcome == loop.ROWS_FULL:
-            self._step_times = None  # the rows may move
+            self._step = None  # the rows may move
             self._recorder.merge()
         return outcome == loop.ROWS_FULL
 
@@ -255,7 +272,7 @@ class Machine:
         steps = self.steps
         _STEPS_BY_STRUCTURE[self._structure] += (steps - self._counted) * self._weight
         self._counted = steps
-        if steps * self._weight < LOAD_AFTER_STEPS:
+        if max(steps, self._planned) * min(self._weight, MOST_WEIGHT) < LOAD_AFTER_STEPS:
             return
         stretches = list(itertools.pairwise(self._ends))
         if not self._fusions:
@@ -280,8 +297,7 @@ class Machine:
 
     def _load(self, rows: loop.Ints, plan: loop.Plan) -> None:
         """Gather what the loop needs. Its calls are prepared anew when they are next made."""
-        self._step_times = None
-        self._look_ahead = None
+        self._step = self._look_ahead = None
         self._run = loop.Run(
             buffer=self._layout.buffer,
             now=self._now,

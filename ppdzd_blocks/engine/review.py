@@ -117,8 +117,8 @@ class Review:
 def _roots(moves: Array) -> NDArray[np.complex128]:
     """Those of the shortest recurrence that every column obeys, or none."""
     for order in range(1, len(moves) // 2):
-        rows = np.lib.stride_tricks.sliding_window_view(moves, order + 1, axis=0)
-        past, present = rows[..., :-1].reshape(-1, order), rows[..., -1].ravel()
+        past = np.array([moves[lag : lag - order].ravel() for lag in range(order)]).T
+        present = moves[order:].ravel()
         weights = np.linalg.lstsq(past, present, rcond=None)[0]
         if np.abs(past @ weights - present).max() < FIT:
             return np.roots([1, *-weights[::-1]]).astype(complex)

@@ -142,7 +142,7 @@ class Solver(Machine):
     def evaluate(self) -> bool:
         return self._steps(1, math.inf, 0.0)
 
-    def warm_up(self) -> None:
+    def _take_no_step(self) -> None:
         self._steps(0, math.inf, math.inf)
 
     def speed_up(self) -> None:

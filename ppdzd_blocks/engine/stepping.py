@@ -10,9 +10,9 @@ from ppdzd_blocks.compiler.netlist import Netlist, Pin
 from ppdzd_blocks.compiler.program import Call, Program
 from ppdzd_blocks.compiler.schedule import Schedule, Task
 from ppdzd_blocks.engine.grid import jumps
-from ppdzd_blocks.model.block import Block, is_black_box
+from ppdzd_blocks.model.block import is_black_box
 from ppdzd_blocks.model.compat import is_stock
-from ppdzd_blocks.model.kernels import arguments, compiles, kernel_of
+from ppdzd_blocks.model.kernels import asked_by, compiles, kernel_of
 from ppdzd_blocks.model.timing import Event
 from ppdzd_blocks.stock.foreign import Foreign
 from ppdzd_blocks.stock.functions import Switch
@@ -26,7 +26,7 @@ TOO_STIFF = 2e4
 def can_control(netlist: Netlist) -> bool:
     """Whether no block must have its steps set beforehand."""
     return not any(
-        form._realtime_only or (is_black_box(form) and "dt" in _asked(form, "evaluate"))
+        form._realtime_only or (is_black_box(form) and "dt" in asked_by(form, "evaluate"))
         for form in (node.form for node in netlist.nodes.values())
     )
 
@@ -41,7 +41,7 @@ def has_timed_event(schedule: Schedule) -> bool:
     guarded = [t for t in tasks.values() if t.event is Event.JUMP or "trigger" in t.node.sources]
     guarded = list(filter(has_guard, guarded))
     names, _ = _upstream(tasks, (pin for task in guarded for pin in _read(task, "guard")))
-    return any("t" in _asked(task.form, "guard") for task in guarded) or any(
+    return any("t" in asked_by(task.form, "guard") for task in guarded) or any(
         _reads_time(task) and not (task.form.period or task.timing.every)
         for task in map(tasks.__getitem__, names)
     )
@@ -173,10 +173,6 @@ def _reads_time(task: Task) -> bool:
     if isinstance(task.form, Foreign) and task.form.inputs and is_stock(type(task.node.block)):
         return bool(getattr(task.node.block, "time", False))  # it only passes the time on
     return task.names("t")
-
-
-def _asked(form: Block, role: str) -> tuple[str, ...]:
-    return arguments(kernel_of(form, role))
 
 
 def _read(task: Task, role: str) -> list[Pin]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,12 +38,12 @@ _REPEAT = [
 
 
 class Table:
-    """Calls as rows (address of the entry, address of its arguments)."""
+    """Calls as rows (address of the entry, address of its arguments). `address` is the buffer's."""
 
     def __init__(self, layout: Layout, calls: list[Call]) -> None:
-        self.layout, self.calls = layout, calls
+        self.layout, self.calls, self.address = layout, calls, layout.buffer.ctypes.data
         self._bodies = {
-            row: Table(layout, [*call.body, replace(call, body=(), when=None)])
+            row: Table(layout, [*call.body, call._replace(body=(), when=None)])
             for row, call in enumerate(calls)
             if call.body
         }
@@ -57,8 +56,9 @@ class Table:
         self.rows[:, 1] = self._arguments.ctypes.data + starts * self._arguments.itemsize
         # A conditional call gets a row of its own in front: the flag, the real row, the buffer.
         gated = [i for i, call in enumerate(calls) if call.when]
-        base = layout.buffer.ctypes.data
-        guards = [(c.when.start, *self.rows[i], base) for i, c in enumerate(calls) if c.when]
+        guards = [
+            (c.when.start, *self.rows[i], self.address) for i, c in enumerate(calls) if c.when
+        ]
         self._guards = np.array(guards, dtype=np.int64)
         if gated:
             self._guard = compile_entry(["return call(a[1], a[3], a[2]) if b[a[0]] else 0"], {})
@@ -80,7 +80,7 @@ class Table:
 
     def _repeat(self, row: int) -> tuple[Any, list[int]]:
         call, rows = self.calls[row], self._bodies[row].rows
-        head = [0, self.layout.buffer.ctypes.data, call.places["failed"].start, len(call.body)]
+        head = [0, self.address, call.places["failed"].start, len(call.body)]
         return compile_entry(_REPEAT, {}), [*head, *rows.flat]
 
     def _entry(self, call: Call) -> tuple[Any, list[int]]:
@@ -88,7 +88,7 @@ class Table:
         if not compiles(call.kernel):
             return Callback(call.plain(self.layout.buffer)), []
         try:
-            return compiled_entry(call, self.layout.buffer)
+            return compiled_entry(call, self.address)
         except (NumbaError, TypeError) as error:
             name = call.task.name if call.task else "the diagram"
             advice = f"mend what it reports below, or use a plain Python function\n{error}"

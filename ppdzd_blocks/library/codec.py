@@ -189,6 +189,8 @@ def parameters(thing: Any, depth: int = 0) -> dict[str, Any]:
 
 
 def _summary(value: Any, depth: int) -> Any:
+    if type(value) in (float, int, bool, str, type(None)):  # most are, and the tests below are slow
+        return for_json(value) if type(value) is float else value
     if is_numbers(value) or (hasattr(value, "__array__") and not isinstance(value, type)):
         value = np.asarray(value)
         if value.size > LONGEST_LISTED:
@@ -206,13 +208,15 @@ def _summary(value: Any, depth: int) -> Any:
 
 def for_json(value: Any) -> Any:
     """Strict JSON has no infinity and no NaN, so those become texts."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else str(value)
     if isinstance(value, Mapping):
         return {key: for_json(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if np.isfinite(value).all() else for_json(value.tolist())
     if isinstance(value, list | tuple):
         return [for_json(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+    return value
 
 
 def from_json(value: Any) -> Any:

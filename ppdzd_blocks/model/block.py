@@ -8,10 +8,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.model.kernels import Kernel, keep_annotations, kernel_of
+from ppdzd_blocks.model.kernels import Kernel, compiles, keep_annotations, kernel_of
 from ppdzd_blocks.model.native import Declared, NativeBlock
 from ppdzd_blocks.model.records import Shape
-from ppdzd_blocks.model.signals import SignalInfo
+from ppdzd_blocks.model.signals import BLANK, SignalInfo
 from ppdzd_blocks.model.timing import Event, Timing
 from ppdzd_blocks.support.checks import Array, as_width
 from ppdzd_blocks.support.shapes import as_matrix
@@ -141,6 +141,10 @@ class Block(NativeBlock):
                     symbols.setdefault(length, found)
         widths = {}
         for port, width in ports.items():
+            if isinstance(width, str):
+                if width in symbols:
+                    widths[port] = as_width(f"the width of {port}", symbols[width])
+                continue
             parts = width if isinstance(width, tuple) else (width,)
             lengths = [symbols.get(part) if isinstance(part, str) else part for part in parts]
             if None not in lengths:
@@ -175,7 +179,7 @@ class Block(NativeBlock):
 
     def describe(self, port: str, run: Setup) -> SignalInfo:
         """The unit, channel names and limits of an output."""
-        return SignalInfo()
+        return BLANK
 
     def _placed(self, node: Any, nodes: Mapping[str, Any], widths: Mapping[Any, int]) -> None:
         """Called on a run's copy before `setup`, with the netlist's nodes, to look around."""
@@ -191,21 +195,31 @@ class Block(NativeBlock):
         return None
 
 
-def event_roles(block: Block) -> list[str]:
-    """Those of `guard` and `jump` that the block has as functions."""
-    own, kind = vars(block), type(block)
-    return [role for role in EVENT_ROLES if callable(own.get(role, getattr(kind, role, None)))]
+def has_function(block: Block, role: str) -> bool:
+    """Whether the block has `guard` or `jump` as a function, and not as a port or as data."""
+    own = vars(block)
+    return callable(own[role] if role in own else getattr(type(block), role, None))
 
 
 def event_of(block: Block) -> Event | None:
     """The kind of the block's events, if it has any."""
-    return block._event if len(event_roles(block)) == len(EVENT_ROLES) else None
+    return block._event if has_function(block, "guard") and has_function(block, "jump") else None
 
 
 def kernels_of(block: Block) -> dict[str, Kernel]:
     """The block's kernels, by their roles."""
-    roles = (*ROLES, *EVENT_ROLES) if event_of(block) else ROLES
-    return {role: found for role in roles if (found := kernel_of(block, role))}
+    return {role: found for role in _roles(block) if (found := kernel_of(block, role))}
+
+
+def is_compiled(block: Block) -> bool:
+    """Whether none of its kernels is plain Python."""
+    return all(compiles(getattr(block, role)) for role in _roles(block))
+
+
+def _roles(block: Block) -> list[str]:
+    """Those for which it has a kernel."""
+    roles = [role for role in ROLES if getattr(block, role)]
+    return [*roles, *EVENT_ROLES] if event_of(block) else roles
 
 
 def is_black_box(block: Block) -> bool:

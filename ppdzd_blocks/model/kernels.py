@@ -24,6 +24,7 @@ from ppdzd_blocks.support.errors import DiagramError
 from ppdzd_blocks.support.walk import PLAIN, Unprovable, Walk
 
 Kernel = Callable[..., Any]
+Signature = tuple[tuple[Field, ...], tuple[str, ...]]  # the `parameters` and the `arguments`
 F = TypeVar("F", bound=Kernel)
 _CONSTANTS = (*PLAIN, numbers.Number, np.generic, np.ndarray, tuple)  # compiling freezes these
 _FIRST_SEEN: dict[tuple[Kernel, str], tuple[Any, ...]] = {}
@@ -121,6 +122,11 @@ def arguments(function: Kernel | None) -> tuple[str, ...]:
     return () if function is None else _signature(function)[1]
 
 
+def asked_by(owner: object, role: str) -> tuple[str, ...]:
+    """The `arguments` of a kernel by attribute name, which is quicker than to fetch the kernel."""
+    return arguments(declared(owner, role))
+
+
 def parameters(function: Kernel) -> tuple[Field, ...]:
     """A kernel's arguments as they are declared. The `item` of a flat array or a time is None."""
     return _signature(function)[0]
@@ -135,7 +141,18 @@ def keep_annotations(function: Any) -> None:
         function.__dict__["annotated"] = found
 
 
-def _signature(function: Kernel) -> tuple[tuple[Field, ...], tuple[str, ...]]:
+def _signature(function: Kernel) -> Signature:
+    """Any other callable may be a run's own, or have no hash, so only a function is remembered."""
+    is_function = type(function) is types.FunctionType
+    return _function_signature(function) if is_function else _read_signature(function)
+
+
+@functools.lru_cache(maxsize=1024)
+def _function_signature(function: Kernel) -> Signature:
+    return _read_signature(function)
+
+
+def _read_signature(function: Kernel) -> Signature:
     bound = inspect.ismethod(function)
     inner = _original(function.__func__ if bound else function)  # type: ignore[attr-defined]
     inner = inspect.unwrap(inner) if hasattr(inner, "__wrapped__") else inner
@@ -146,7 +163,7 @@ def _signature(function: Kernel) -> tuple[tuple[Field, ...], tuple[str, ...]]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _declared(function: Any, bound: bool) -> tuple[tuple[Field, ...], tuple[str, ...]]:
+def _declared(function: Any, bound: bool) -> Signature:
     code, annotated = function.__code__, vars(function).get("annotated") or _annotated(function)
     names = code.co_varnames[bound : code.co_argcount]
     fields = tuple(annotated.get(name) or Field(name, None, name) for name in names)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdzd_blocks.support.checks import Array, vector
@@ -42,7 +42,10 @@ class SignalInfo:
             filled |= {"unit": other.unit, "units": other.units}
         if other.limits:
             filled |= {"lower": other.lower, "upper": other.upper}
-        return replace(self, **filled)
+        return SignalInfo(**vars(self) | filled) if filled else self
+
+
+BLANK = SignalInfo()
 
 
 def stated(
@@ -66,12 +69,9 @@ def stated(
 
 def between(lower: Array, upper: Array) -> SignalInfo:
     """The description of a signal with these limits, which are infinite where it has none."""
-    levels = np.unique([lower, upper])
-    return SignalInfo(
-        limits=tuple(levels[np.isfinite(levels)].tolist()),
-        lower=tuple(lower.tolist()),
-        upper=tuple(upper.tolist()),
-    )
+    lows, highs = tuple(lower.tolist()), tuple(upper.tolist())
+    levels = sorted(filter(math.isfinite, {*lows, *highs}))
+    return SignalInfo(limits=tuple(levels), lower=lows, upper=highs)
 
 
 def in_units(units: str | Sequence[str]) -> SignalInfo:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -10,6 +11,7 @@ from fractions import Fraction
 from ppdzd_blocks.support.errors import DiagramError
 
 
+@functools.lru_cache(maxsize=1024, typed=True)
 def snap(value: float | Fraction) -> Fraction:
     """The simple fraction that a float stands for: 347.99999999999994 is 348."""
     exact = Fraction(value)

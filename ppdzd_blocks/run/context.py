@@ -177,10 +177,6 @@ class Context:
         own = () if signal is None else self.places(signal)
         return np.array([*self.stops.values(), *own], dtype=np.int64)
 
-    def warm_up(self) -> None:
-        """Compile or load the loop, and take no step."""
-        self.machine.warm_up()
-
     def metadata(self) -> dict[str, Any]:
         named = {key: getattr(self.settings, key) for key in ("T", "method", "engine", "seed")}
         if self.settings.method == CONTROLLED:

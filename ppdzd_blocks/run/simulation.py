@@ -17,7 +17,6 @@ from ppdzd_blocks.compiler.hard_limits import warn_after_actuator, warn_of_old_i
 from ppdzd_blocks.compiler.netlist import Pin
 from ppdzd_blocks.engine import delays
 from ppdzd_blocks.engine.grid import longest_step
-from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.engine.jit.loop import SAME_TIME
 from ppdzd_blocks.engine.recorder import require_room
 from ppdzd_blocks.model.diagram import Diagram
@@ -82,7 +81,7 @@ class Simulation:
         self._complete, self._stopped_by, self._overruns = True, "", 0
         self._clock: WallClock | None = None
         self._scopes: list[Any] = []
-        self._warm = self._busy = False
+        self._busy = False
         self._doubt = ""  # the one warning about accuracy
 
     @property
@@ -273,9 +272,7 @@ class Simulation:
         self._require_open()
         self._busy, token = True, PACE.set(self._pace)
         try:
-            if not self._warm:  # the first run compiles the loop here
-                sheltered(self._context.warm_up)
-                self._warm = True
+            self._context.machine.warm_up()
             yield
         except KeyboardInterrupt:
             raise self._interrupted() from None

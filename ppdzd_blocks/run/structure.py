@@ -13,8 +13,7 @@ import numpy as np
 from ppdzd_blocks.compiler.events import Crossing
 from ppdzd_blocks.compiler.schedule import Schedule, Task
 from ppdzd_blocks.library.codec import parameters
-from ppdzd_blocks.model.block import Block, kernels_of
-from ppdzd_blocks.model.kernels import compiles
+from ppdzd_blocks.model.block import Block, is_compiled
 from ppdzd_blocks.model.recipe import recipe_of
 from ppdzd_blocks.model.timing import Event
 from ppdzd_blocks.stock.foreign import Foreign
@@ -143,7 +142,7 @@ class Attributes:
 
     def __init__(self, form: Block) -> None:
         self._owner: object = form.twin if isinstance(form, Foreign) else form
-        self._plain = not all(map(compiles, kernels_of(form).values()))
+        self._plain = not is_compiled(form)
         own = vars(self._owner) if self._plain else {}
         self._before = {name: _remembered(value) for name, value in own.items()}
 

@@ -93,7 +93,7 @@ def size(name: str, value: Any, least: int = 0, most: int = MOST_CHANNELS) -> in
 
 def as_width(name: str, value: Any) -> int:
     """A width from a `size`, or from a matrix's (rows, columns)."""
-    if is_matrix(value):
+    if is_matrix(value) or (type(value) is int and 0 <= value <= MOST_CHANNELS):
         return value
     if not (isinstance(value, tuple | list | np.ndarray) and len(value) == 2):
         return size(name, value)

@@ -44,6 +44,8 @@ def as_matrix(width: int) -> tuple[int, int]:
 
 def fits(one: int, other: int) -> bool:
     """Whether they have the same shape. A vector also goes with a single row or column."""
+    if type(one) is type(other) is int:
+        return one == other
     if is_matrix(one) == is_matrix(other):
         return shape_of(one) == shape_of(other)
     return one == other and 1 in shape_of(one if is_matrix(one) else other)
