@@ -42,13 +42,11 @@ class Widths:
             elif not fits(self.of[pin], width):
                 usual = f"wire {width} channels to it, or change the input's width"
                 raise self._mismatch(pin, path, width, usual)
-        self._spread(nodes, backwards=True)
-        if assume:
-            self._assume_likely()
-        for pin in self._ends:
-            if assume and pin not in self.of:
-                self._assumed.append(pin)
-                self._spread(self._fix(pin, 1), backwards=True)
+        if self._ends.keys() - self.of.keys():
+            self._spread(nodes, backwards=True)
+            if assume:
+                self._assume_likely()
+                self._assume_one()
         for node in nodes:
             self._verify(node)
 
@@ -66,6 +64,12 @@ class Widths:
                     if port in node.sources and port not in known:
                         self._assumed.append(node.sources[port])
                         self._spread(self._fix(node.sources[port], width), backwards=True)
+
+    def _assume_one(self) -> None:
+        for pin in self._ends:
+            if pin not in self.of:
+                self._assumed.append(pin)
+                self._spread(self._fix(pin, 1), backwards=True)
 
     def _fix(self, pin: Pin, width: int) -> list[Node]:
         """Give an output its width. Return the blocks that now know more."""

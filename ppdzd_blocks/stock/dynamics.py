@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ppdzd_blocks.model.block import Setup
 from ppdzd_blocks.model.kernels import kernel
@@ -139,10 +140,12 @@ def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array]:
 
     The units are powers of two, so the outputs keep their bits.
     """
-    from scipy.linalg import matrix_balance
+    even, units = A, np.ones(len(A))
+    if len(A) > 1:
+        from scipy.linalg import matrix_balance
 
-    even, (units, _) = matrix_balance(A, permute=False, separate=True)
-    poles = np.abs(np.linalg.eigvals(even))
+        even, (units, _) = matrix_balance(A, permute=False, separate=True)
+    poles = np.abs(_poles(even))
     shifted = (0.25 + 1j) * poles[poles > 0, None, None] * np.eye(len(A)) - even
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         peaks = np.abs(np.linalg.solve(shifted, (B / units[:, None])[None])).max((0, 2), initial=0)
@@ -150,9 +153,13 @@ def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array]:
     return A * units / units[:, None], B / units[:, None], C * units, units
 
 
+def _poles(A: Array) -> NDArray[Any]:
+    return np.linalg.eigvals(A) if A.size > 1 else np.ravel(A)
+
+
 def linear_timing(A: Array) -> Timing:
     """Steps for x' = A x. Euler erodes damping, so a lightly damped pole needs shorter ones."""
-    poles = np.linalg.eigvals(A) if A.size else np.zeros(0)
+    poles = _poles(A)
     poles = poles[np.abs(poles) > 0]
     if not poles.size:
         return Timing()
