@@ -116,15 +116,23 @@ def _is_wild(habits: Habits, change: float, motion: Motion) -> bool:
 
 
 @kernel
+def _common_grain(grain: float, size: float, least: float) -> float:
+    """One step of Euclid's algorithm, which ends at `least` for a reading that is not rounded."""
+    if grain <= 2 * least:
+        return least
+    over = size % grain
+    left = min(over, grain - over)
+    return max(left, least) if left > UNEVEN * grain else min(grain, size)
+
+
+@kernel
 def _learn(habits: Habits, y: float, move: float) -> None:
     """Take note of a change that is not wild."""
     change, least = y - habits.last, ROUNDING * abs(y)
     size = max(abs(change), least)
     habits.changes = min(habits.changes + 1, 1 / RATE)
     habits.quantum = min(size, habits.quantum or size)
-    grain = habits.grain or size
-    left = min(size % grain, grain - size % grain)
-    habits.grain = max(left, least) if left > UNEVEN * grain else min(grain, size)
+    habits.grain = _common_grain(habits.grain or size, size, least)
     habits.largest = max(size, (1 - RATE / 2) * habits.largest)
     if habits.changes * RATE < 1:
         habits.usual += (size - habits.usual) / habits.changes

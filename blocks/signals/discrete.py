@@ -84,7 +84,7 @@ class UnitDelay(_Sampled):
         x0: The output during the first period, for all channels or for each.
     """
 
-    _keeps_units = True
+    _keeps_units = _stands_for_solve = True
     evaluate_state, evaluate = staticmethod(_first_row), staticmethod(_sample)
 
     def __init__(self, period: float, x0: ArrayLike = 0.0, **options: Any) -> None:

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.blocks.control.modes import AUTO, HOLD
+from ppdzd_blocks.blocks.control.modes import HOLD
 from ppdzd_blocks.blocks.sets.hard_set import HardSet
 from ppdzd_blocks.diagrams.controller import alarms, changes, checkpoint, standard
 from ppdzd_blocks.diagrams.controller.measurements import all_usable, numbers
 from ppdzd_blocks.diagrams.controller.ports import Ports
 from ppdzd_blocks.diagrams.controller.signals import Signals
 from ppdzd_blocks.diagrams.controller.stepping import Stepping
+from ppdzd_blocks.diagrams.controller.supervision import UNUSABLE
 from ppdzd_blocks.diagrams.diagnosis.verdict import Diagnosis, diagnose
 from ppdzd_blocks.diagrams.learning.estimate import Estimate, estimate
 from ppdzd_blocks.diagrams.loops.gains import Gains
@@ -255,9 +256,8 @@ class Controller(Stepping):
         values = numbers("g", g, ports.g.size)
         others = ports.checked(inputs) if inputs else None
         has_cost = abs(cost) < LARGEST_MEASUREMENT or (f is None and ports.f_is_optional)
-        usable = has_cost and all_usable(values)
         if not self._asked:
-            if usable:
+            if has_cost and all_usable(values):
                 raise RuntimeError(
                     "this measurement answers no input: call ask(), apply its input, and then "
                     "tell()"
@@ -268,33 +268,13 @@ class Controller(Stepping):
             ports.require(others or {}, early=False)
         if not self._ready:
             self._look_ahead()
-        supervision, now, aside = self._supervision, self._supervision.now, self._supervision.aside
-        if aside and supervision.mode == AUTO and self._sent is None:  # the loop has taken over
-            supervision.aside, self._history.judged_from = False, self._history.count
-        if others:
-            self._write(others)
-        supervision.misses = 0 if usable else supervision.misses + 1
-        now.sent[:], now.readings[0], now.readings[1:] = ports.x_hat, cost, values
-        if usable and ports.enabled and not (others or aside) and self._sent is None:
-            ports.f[0], ports.g[:] = cost, values
-            self._history.add(self._buffer)
-            frozen = supervision.check()
-        else:
-            frozen = self._keep()
-            if self._sent is not None and not supervision.unfollowed:
-                self._asked = self._ready = False
-                self._skip(not usable)
-                return self._watch()
-            if self._sent is not None:
-                now.applied[:] = supervision.held
-            supervision.screen()
-            if usable:
-                ports.f[0], ports.g[:] = cost, values
-        if frozen and ports.takes_missing:  # the loop itself waits, or falls back
-            values, has_cost, usable = values * np.nan, False, False
-        self._step(cost, values, has_cost, usable, others)
-        if frozen or aside or not usable:
-            self._watch()
+        supervision = self._supervision
+        routine = has_cost and not (others or supervision.aside) and self._sent is None
+        frozen = supervision.pass_on(cost, values) if routine and ports.enabled else UNUSABLE
+        if frozen == UNUSABLE:
+            return self._take(cost, values, has_cost, others)
+        self._history.add(self._buffer)
+        self._step(cost, values, has_cost, True, None, frozen)
 
     def learn(
         self, x: ArrayLike, f: ArrayLike | None, g: Any = (), *, context: ArrayLike | None = None
@@ -395,7 +375,7 @@ class Controller(Stepping):
             gains = saved["gains"] and Gains(**saved["gains"])
             controller = cls(hard_set, saved["m"], gains=gains, **options)
         states = {key: vector(key, value, infinite=True) for key, value in saved["states"].items()}
-        steps, (top, bottom) = count("steps", saved["steps"]), controller._period
+        steps, (top, bottom) = count("steps", saved["steps"]), controller._context.grid.ratio
         if controller._options:
             states = standard.completed(states, controller._context.snapshot())
         controller._context.restore(states)

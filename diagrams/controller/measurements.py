@@ -22,7 +22,7 @@ def all_usable(values: Array) -> bool:
 def numbers(name: str, value: Any, size: int) -> Array:
     """Flat float64, with NaN for whatever is missing."""
     if type(value) is np.ndarray and value.dtype is FLOAT and value.size == size:
-        return value.ravel()
+        return value if value.ndim == 1 else value.ravel()
     if value is None:
         return np.full(size, np.nan)
     try:

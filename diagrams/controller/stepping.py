@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import re
 import weakref
 from collections.abc import Mapping
@@ -13,13 +12,13 @@ import numpy as np
 
 from ppdzd_blocks.blocks.control.modes import AUTO, HOLD
 from ppdzd_blocks.diagrams.controller.history import History
+from ppdzd_blocks.diagrams.controller.measurements import all_usable
 from ppdzd_blocks.diagrams.controller.ports import Ports
 from ppdzd_blocks.diagrams.controller.signals import Signals
 from ppdzd_blocks.diagrams.controller.supervision import Supervision
 from ppdzd_blocks.diagrams.learning.archive import Archive
 from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.model.diagram import Diagram
-from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.run import periodic
 from ppdzd_blocks.run.context import Context, Settings
 from ppdzd_blocks.run.periodic import LARGEST_MEASUREMENT, MISSING
@@ -51,7 +50,6 @@ class Stepping:
         self._supervision = Supervision(ports.x_hat.size, ports.g.size)
         sheltered(lambda: self._supervision.adapt(context, ports, self._history.signals))
         self._use(context, ports)
-        self._period = snap(period).as_integer_ratio()
         self._options: dict[str, Any] = {}  # empty for a controller from `of`
         self._changes: list[dict[str, Any]] = []
         self._misses, self._patience = np.zeros(1), np.inf
@@ -66,15 +64,68 @@ class Stepping:
         self._buffer, self._ready = context.layout.buffer, False
         self._lambda = ports.outputs.get("lam")
 
-    def _step(
-        self, cost: float, values: Array, has_cost: bool, usable: bool, others: Mapping | None
-    ) -> None:
-        ports = self._ports
-        self._misses[0] = 0.0 if usable else self._misses[0] + 1
+    def _take(self, cost: float, values: Array, has_cost: bool, others: Mapping | None) -> None:
+        """Take in a measurement that has gaps or other inputs, or whose input is not the loop's."""
+        ports, supervision, now = self._ports, self._supervision, self._supervision.now
+        usable, aside = has_cost and all_usable(values), supervision.aside
+        if aside and supervision.mode == AUTO and self._sent is None:  # the loop has taken over
+            supervision.aside, self._history.judged_from = False, self._history.count
+        if others:
+            self._write(others)
+        supervision.misses = 0 if usable else supervision.misses + 1
+        now.sent[:], now.readings[0], now.readings[1:] = ports.x_hat, cost, values
+        frozen = self._keep()
+        if self._sent is not None and not supervision.unfollowed:
+            self._asked = self._ready = False
+            self._skip(not usable)
+            return self._watch()
+        if self._sent is not None:
+            now.applied[:] = supervision.held
+        supervision.screen()
         if usable:
-            pass  # `tell` has put the readings on the ports
-        elif ports.takes_missing:
-            ports.f[0] = cost if has_cost else MISSING
+            ports.f[0], ports.g[:] = cost, values
+        self._step(cost, values, has_cost, usable, others, frozen)
+        if aside or not usable:
+            self._watch()
+
+    def _step(
+        self,
+        cost: float,
+        values: Array,
+        has_cost: bool,
+        usable: bool,
+        others: Mapping | None,
+        frozen: int,
+    ) -> None:
+        """Step the loop. Readings that are `usable` are on its ports already."""
+        ports = self._ports
+        if frozen and ports.takes_missing:  # the loop itself waits, or falls back
+            values, has_cost, usable = values * np.nan, False, False
+        self._misses[0] = 0.0 if usable else self._misses[0] + 1
+        if usable or self._tell_of_gap(cost if has_cost else MISSING, values):
+            self._machine.step()
+            self._ready = self._asked = False
+            for spoiled in self._spoiled:
+                if spoiled[0]:  # one of the first readings was wild, so all that followed is wrong
+                    context = self._context
+                    context.restore(Context(context.diagram, context.settings).snapshot())
+                    context.resume(0, 0.0, 0, None)
+        else:
+            self._ready = not others
+        if usable and not (others and "valid" in others and not others["valid"].any()):
+            self._measurements += 1
+        else:
+            self._skipped += 1
+        for value in ports.fleeting:
+            value.fill(np.nan)
+        if frozen:
+            self._watch()
+
+    def _tell_of_gap(self, cost: float, values: Array) -> bool:
+        """Let the loop know that readings are missing. False if it must ask for its input again."""
+        ports = self._ports
+        if ports.takes_missing:
+            ports.f[0] = cost
             ports.g[:] = np.where(np.abs(values) < LARGEST_MEASUREMENT, values, MISSING)
         elif "valid" in ports.values:
             ports.write({"valid": np.zeros(1)})
@@ -86,22 +137,8 @@ class Stepping:
             self._context.array("probe", "lost")[0] = 1.0
             self._look_ahead()
         else:
-            self._skip()
-            self._ready = not others
-            return
-        self._machine.step()
-        self._ready = self._asked = False
-        for spoiled in self._spoiled:
-            if spoiled[0]:  # one of the first readings was wild, so all that followed is wrong
-                context = self._context
-                context.restore(Context(context.diagram, context.settings).snapshot())
-                context.resume(0, 0.0, 0, None)
-        if usable and not (others and "valid" in others and not others["valid"].any()):
-            self._measurements += 1
-            for value in ports.fleeting:
-                value[:] = np.nan
-        else:
-            self._skip()
+            return False
+        return True
 
     def _skip(self, counts: bool = True) -> None:
         self._skipped += counts
@@ -116,10 +153,10 @@ class Stepping:
             supervision.switch(AUTO)
         return changed
 
-    def _keep(self) -> bool:
+    def _keep(self) -> int:
         """Check a measurement that is out of the ordinary, and put it in the history.
 
-        Returns whether a sensor has frozen.
+        Returns the number of sensors that have frozen.
         """
         supervision, ports, now = self._supervision, self._ports, self._supervision.now
         valid = ports.values.get("valid", np.ones(1))
@@ -127,17 +164,14 @@ class Stepping:
             now.readings[np.broadcast_to(valid == 0, now.readings.shape)] = np.nan
         if self._sent is not None:
             now.sent[:] = self._sent
-        now.doing.standing_by = supervision.mode != AUTO
-        now.doing.optimising = ports.enabled and self._sent is None
-        frozen = supervision.check()
-        now.doing.standing_by, now.doing.optimising = False, True  # as `tell` expects them
+        frozen = supervision.check(optimising=ports.enabled and self._sent is None)
         usable, row = np.abs(now.readings) < LARGEST_MEASUREMENT, self._history.add(self._buffer)
         usable[0] |= ports.f_is_optional and valid[0] != 0
         enabled = supervision.mode != HOLD and ports.enabled
         self._history.amend(np.nan_to_num(now.readings), usable, enabled)
         for name in ("x_hat", "x") if self._sent is not None else ():
             row[self._history.signals.columns.get(name, slice(0))] = self._sent
-        return bool(frozen)
+        return frozen
 
     def _watch(self) -> None:
         """Fall back, or come back, as the readings call for."""
@@ -158,12 +192,9 @@ class Stepping:
         """Evaluate the outputs for this period, which need no measurement."""
         if self._ports.lacking:
             self._ports.require({}, early=True)
-        steps, (top, bottom) = self._machine.steps, self._period
-        t, after = steps * top / bottom, (steps + 1) * top / bottom
-        self._machine.look_ahead(t, after)
+        self._machine.look_ahead()
         if self._archive.latest:
-            again = functools.partial(self._machine.look_ahead, t, after)
-            self._archive.steer(self._context, again, self._asked)
+            self._archive.steer(self._context, self._machine.look_ahead, self._asked)
         self._ready = True
 
     def _output(self, name: str, array: Array | None) -> Array:

@@ -19,6 +19,7 @@ from ppdzd_blocks.diagrams.controller.history import SAVED, SOON, History
 from ppdzd_blocks.diagrams.controller.ports import Ports
 from ppdzd_blocks.diagrams.controller.signals import Signals
 from ppdzd_blocks.engine.jit.calling import cached_njit, prepared
+from ppdzd_blocks.linalg import copy
 from ppdzd_blocks.model.kernels import kernel
 from ppdzd_blocks.model.records import Matrix, Record, Row, Table, Vector, zeroed
 from ppdzd_blocks.run.context import Context
@@ -26,6 +27,7 @@ from ppdzd_blocks.run.periodic import LARGEST_MEASUREMENT, MISSING
 from ppdzd_blocks.support.checks import Array, vector
 
 GONE = 60  # misses in a row. By then the self-tuning loop has twice backed away from a trip
+UNUSABLE = -2  # from `pass_on`
 STEPS = 4  # frames: a loop that steps once a frame crosses its whole range in so many
 
 
@@ -54,6 +56,7 @@ class Settings(Record):
 
 
 class Doing(Row):
+    routine: bool  # x_hat was sent, and the readings go straight to the loop if none is missing
     optimising: bool
     standing_by: bool  # only then is an input that somebody else has moved left alone
 
@@ -67,9 +70,31 @@ class Sample(Record):
     doing: Doing
 
 
+class Wires(Record):
+    """The loop's ports."""
+
+    x_hat: Vector
+    f: Vector
+    g: Vector
+
+
+@kernel
+def _exchange(now: Sample, loop: Wires) -> bool:
+    """Note the loop's input and give it the readings, unless one of g is missing."""
+    for y in now.readings[1:]:
+        if not abs(y) < LARGEST_MEASUREMENT:
+            return False
+    copy(loop.x_hat, now.sent)
+    copy(now.readings[1:], loop.g)
+    loop.f[0] = now.readings[0]
+    return True
+
+
 @cached_njit
-def _check(now: Sample, settings: Settings, states: States) -> int:
-    """Take in a measurement. Returns the number of sensors that have frozen."""
+def _check(now: Sample, loop: Wires, settings: Settings, states: States) -> int:
+    """Take in a measurement. Returns the number of sensors that have frozen, or UNUSABLE."""
+    if now.doing.routine and not _exchange(now, loop):
+        return UNUSABLE
     motion, move, frozen = Motion(states.motion), 0.0, 0
     for i, sent in enumerate(now.sent):
         one = _input(settings, states, i)
@@ -111,7 +136,7 @@ class Supervision:
         mode: AUTO, HOLD or FALLBACK.
         aside: Whether the loop does not have the equipment. In auto it is on its way back.
         misses: The measurements in a row that were missing.
-        now, check: The latest measurement, and the call that takes it in.
+        now: The latest measurement.
     """
 
     def __init__(self, n: int, m: int) -> None:
@@ -147,10 +172,32 @@ class Supervision:
         applied = ports.values.get("applied", np.zeros(0))
         applied = applied if applied.size == n else np.full(n, np.nan)
         self.now = Sample(np.zeros(n), applied, np.zeros(1 + ports.g.size), zeroed(Doing))
-        self.now.doing.optimising = True
+        self.now.doing.routine = self.now.doing.optimising = True
+        self._f, self._g = self.now.readings[:1], self.now.readings[1:]
         self._limited = bool((for_each(stated, "max_move", np.inf, n) < MISSING).any())
         self._ports, self._each = ports, Table([_input(settings, self.states, i) for i in range(n)])
-        self.check = prepared(_check, self.now, settings, self.states)
+        loop = Wires(ports.x_hat, ports.f, ports.g)
+        self._check = prepared(_check, self.now, loop, settings, self.states)
+
+    def pass_on(self, cost: float, values: Array) -> int:
+        """Check a measurement that answers the loop's own input, and put it on the loop's ports.
+
+        Returns the number of sensors that have frozen. If any of `values` is missing, it does
+        nothing and returns UNUSABLE.
+        """
+        self._f[0], self._g[...] = cost, values
+        frozen = self._check()
+        if frozen != UNUSABLE:
+            self.misses = 0
+        return frozen
+
+    def check(self, *, optimising: bool) -> int:
+        """Check any other measurement, in `now`. Returns the number of sensors that have frozen."""
+        doing = self.now.doing
+        doing.routine, doing.optimising, doing.standing_by = False, optimising, self.mode != AUTO
+        frozen = self._check()
+        doing.routine, doing.optimising, doing.standing_by = True, True, False
+        return frozen
 
     @property
     def frozen(self) -> Array:
@@ -244,7 +291,7 @@ class Supervision:
         for row in history.latest(SAVED):
             self.now.sent[:] = row[history.signals.columns["x_hat"]]
             self.now.readings[:] = row[history.signals.readings] if row[-2] else np.nan
-            self.check()
+            self.check(optimising=True)
         for c, value in standby["frozen"]:
             if not 0 <= c < self.frozen.size:
                 raise ValueError(f"it has no reading {c} that could have frozen")

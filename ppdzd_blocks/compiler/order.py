@@ -8,7 +8,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from ppdzd_blocks.compiler.netlist import Netlist, Node, Pin
-from ppdzd_blocks.model.block import is_black_box
+from ppdzd_blocks.model.block import Block, is_black_box
 from ppdzd_blocks.model.ports import Gate
 from ppdzd_blocks.support.errors import DiagramError
 
@@ -76,10 +76,15 @@ def algebraic_loops(graph: nx.DiGraph) -> list[list[str]]:
     return loops
 
 
+def can_be_solved(form: Block) -> bool:
+    """Whether a `Solve` may try values on the block."""
+    return not (is_black_box(form) or isinstance(form, Gate))
+
+
 def _in_order(loop: nx.DiGraph) -> list[str]:
     forms = {name: form for name, form in loop.nodes(data="form") if form is not None}
     for name, form in forms.items():
-        if is_black_box(form) or isinstance(form, Gate):
+        if not can_be_solved(form):
             why = "a plant or equipment" if is_black_box(form) else "an enable, reset or trigger"
             raise DiagramError(
                 f"{_described(loop, name)}. Solve cannot try values on {why}, so put {BREAKERS} in "

@@ -103,8 +103,9 @@ class Grid:
         self._once, self._periods = len(single), np.array([float(p) for p, _ in periodic])
         counters = [[*as_counter(p, o, 0), float(o)] for p, o in _distinct(periodic)]
         self._counters = np.array(counters, dtype=float).reshape(-1, 5).T.copy()
-        ratio = as_counter(snap(self.dt), Fraction(0), 0) if self.dt < math.inf else [1, 0, 1]
-        self._lengths = np.array([T, self.dt, ratio[0], ratio[2]], dtype=float)
+        counter = as_counter(snap(self.dt), Fraction(0), 0) if self.dt < math.inf else [1.0] * 3
+        self.ratio = counter[0], counter[2]  # dt, as whole numbers
+        self._lengths = np.array([T, self.dt, *self.ratio], dtype=float)
         self._batch: _Batch
         self.resume(0, 0.0, None)
 

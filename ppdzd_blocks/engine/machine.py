@@ -207,11 +207,11 @@ class Machine:
             buffer[self._volatile] = self._before
         return buffer
 
-    def look_ahead(self, t: float, after: float) -> None:
-        """Make the `ahead` calls of the step from t to `after`, which will then skip them."""
+    def look_ahead(self) -> None:
+        """Where all steps are equal, make the `ahead` calls of the next, which will skip them."""
         if self._look_ahead is None:
-            self._look_ahead = prepared(loop.look_ahead, self._run, self._ahead, self._coming)
-        self._coming[0], self._coming[1] = t, after
+            given = self._run, self._ahead, *self._grid.ratio, self._coming
+            self._look_ahead = prepared(loop.look_ahead, *given)
         if not self._look_ahead():
             raise self._table.error(self.cursor.failed_call, self.cursor.status)
 

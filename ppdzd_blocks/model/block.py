@@ -109,6 +109,7 @@ class Block(NativeBlock):
     role: str = ""
     _realtime_only = False  # real equipment, which no simulated time may drive
     _holds = False  # whether its outputs stay as they are from one tick of its clock to the next
+    _stands_for_solve = False  # whether it may be there only to break an algebraic loop
     _event = Event.JUMP
     _iterate: Any = None  # the kernel of a block that solves the algebraic loop which it is in
 

@@ -24,6 +24,7 @@ from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.run import changes, saved
 from ppdzd_blocks.run.context import Context
+from ppdzd_blocks.run.divergence import Divergence
 from ppdzd_blocks.run.pacing import PACE, STOP, Bursts, WallClock, progress_bar
 from ppdzd_blocks.run.settings import CONTROLLED, Settings, checked, require_diagram
 from ppdzd_blocks.stock.foreign import WrongWidth
@@ -82,7 +83,8 @@ class Simulation:
         self._clock: WallClock | None = None
         self._scopes: list[Any] = []
         self._busy = False
-        self._doubt = ""  # the one warning about accuracy
+        self._doubt, self._diverged = "", False  # the one warning about accuracy, or a graver one
+        self._divergence = Divergence(context.layout, context.machine.steps)
 
     @property
     def t(self) -> float:
@@ -264,6 +266,7 @@ class Simulation:
     def _use(self, context: Context) -> Context:
         self._teardown.detach()
         self._context, self._teardown = context, weakref.finalize(self, context.teardown)
+        self._divergence.use(context.layout)
         return context
 
     @contextmanager
@@ -279,6 +282,8 @@ class Simulation:
         except BaseException as error:
             self._complete = False
             if isinstance(error, SimulationError):
+                if doubt := self._divergence.doubt(self._context.machine.steps):
+                    error.add_note(doubt)
                 error.partial = self.result()
                 error.partial.metadata["error"] = str(error)
             self.close()
@@ -320,6 +325,9 @@ class Simulation:
             scope.refresh(self.result, last=True)
         if self._clock is not None and (late := self._clock.report()):
             warnings.warn(late, RuntimeWarning, stacklevel=3)
+        if not self._diverged and (doubt := self._divergence.doubt(context.machine.steps)):
+            self._doubt, self._diverged = doubt, True
+            warnings.warn(doubt, RuntimeWarning, stacklevel=3)
         if not self._doubt and (doubt := context.machine.doubt(context.settings.strict)):
             self._doubt = doubt
             warnings.warn(doubt, RuntimeWarning, stacklevel=3)
@@ -331,7 +339,7 @@ class Simulation:
         def burst(context: Context) -> bool:
             machine = context.machine
             machine.watched = context.watched(until)
-            times = machine.upcoming(stop, bursts.steps)
+            times = machine.upcoming(stop, self._divergence.allowed(machine.steps, bursts.steps))
             steps = times.size - 1 if clock is None else clock.due(times)
             began = time.perf_counter()
             halted = steps > 0 and machine.take(times, steps, stop)
@@ -433,6 +441,7 @@ def simulate(
 
     Warns:
         RuntimeWarning: The run may be off by more than 0.1%, or with fixed steps is far off.
+            Or a loop that a `UnitDelay` breaks has diverged.
 
     Raises:
         DiagramError: The diagram or a setting is wrong.

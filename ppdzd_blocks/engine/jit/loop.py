@@ -116,8 +116,12 @@ def begin_step(now: Now, t: float, dt: float) -> None:
 
 
 @cached_njit
-def look_ahead(run: Run, calls: int, times: Vector) -> bool:
-    """Make the first calls of the step between two times, for it to skip. False if one fails."""
+def look_ahead(run: Run, calls: int, top: float, bottom: float, times: Vector) -> bool:
+    """Make the first calls of the next step, for it to skip. False if one fails.
+
+    All steps are top / bottom long. This one's start and end are put in `times`.
+    """
+    times[0], times[1] = run.cursor.steps * top / bottom, (run.cursor.steps + 1) * top / bottom
     begin_step(run.now, times[0], times[1] - times[0])
     if not walk(run, 0, calls):
         return False
