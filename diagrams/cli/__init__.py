@@ -35,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or else the process's. Return its exit status."""
     words = sys.argv[1:] if argv is None else argv
     # Only the command that is named is imported, since most need the whole library.
-    given = _parser([word for word in words[:1] if word in COMMANDS] or COMMANDS).parse_args(words)
+    named = [word for word in words[:1] if word in COMMANDS]
+    given = _parser(named if named or "--version" in words[:1] else COMMANDS).parse_args(words)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

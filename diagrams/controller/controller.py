@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import os
 import secrets
 from collections.abc import Mapping
@@ -18,7 +17,7 @@ from ppdzd_blocks.diagrams.controller import alarms, changes, checkpoint, standa
 from ppdzd_blocks.diagrams.controller.measurements import all_usable, numbers
 from ppdzd_blocks.diagrams.controller.ports import Ports
 from ppdzd_blocks.diagrams.controller.signals import Signals
-from ppdzd_blocks.diagrams.controller.stepping import Stepping
+from ppdzd_blocks.diagrams.controller.storing import Storing
 from ppdzd_blocks.diagrams.controller.supervision import UNUSABLE
 from ppdzd_blocks.diagrams.diagnosis.verdict import Diagnosis, diagnose
 from ppdzd_blocks.diagrams.learning.estimate import Estimate, estimate
@@ -26,15 +25,14 @@ from ppdzd_blocks.diagrams.loops.gains import Gains
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.subsystem import Subsystem
 from ppdzd_blocks.results.result import Result
-from ppdzd_blocks.run import structure
 from ppdzd_blocks.run.periodic import LARGEST_MEASUREMENT
-from ppdzd_blocks.support.checks import Array, count, positive_number, vector
+from ppdzd_blocks.support.checks import Array, count, positive_number
 from ppdzd_blocks.support.errors import DiagramError, SimulationError
 
 __all__ = ["Controller"]
 
 
-class Controller(Stepping):
+class Controller(Storing):
     """The `self_tuning` loop, or with `gains` the `centralized` one, a measurement at a time.
 
         u = controller.ask()
@@ -305,32 +303,6 @@ class Controller(Stepping):
         """Write all that the controller knows to a file. A failed write leaves the old file."""
         checkpoint.write(path, self._content(self._history.summary()))
 
-    def _content(self, history: dict[str, Any]) -> dict[str, Any]:
-        context = self._context
-        if why := context.hidden():
-            raise DiagramError(f"cannot save or copy the controller: {why}")
-        if self._options:
-            made = {
-                "hard_set": checkpoint.describe_set(self._hard_set, self._ports.x_hat.size),
-                "m": self._ports.g.size,
-                "options": self._options,
-                "gains": self._gains and dataclasses.asdict(self._gains),
-            }
-        else:
-            made = {
-                "diagram": checkpoint.describe_diagram(context.diagram),
-                "blocks": structure.describe(context.schedule),
-                "period": context.settings.dt,
-                "seed": context.settings.seed,
-                "inputs": self._ports.snapshot(),
-                "changes": self._changes,
-            }
-        counts = {"measurements": self._measurements, "skipped": self._skipped}
-        states = {"steps": self._machine.steps, "states": context.snapshot()}
-        care = {"history": history, "supervisor": self._supervision.snapshot()}
-        last = {"asked": self._asked, "sent": self._sent}
-        return {**made, **last, **counts, **states, **care, "rows": self._archive.snapshot()}
-
     @classmethod
     def load(
         cls,
@@ -374,25 +346,7 @@ class Controller(Stepping):
             hard_set = checkpoint.choose_set(saved["hard_set"], hard_set, len(options["x0"]))
             gains = saved["gains"] and Gains(**saved["gains"])
             controller = cls(hard_set, saved["m"], gains=gains, **options)
-        states = {key: vector(key, value, infinite=True) for key, value in saved["states"].items()}
-        steps, (top, bottom) = count("steps", saved["steps"]), controller._context.grid.ratio
-        if controller._options:
-            states = standard.completed(states, controller._context.snapshot())
-        controller._context.restore(states)
-        controller._context.resume(steps, steps * top / bottom, 0, None)
-        if controller._options and not controller._gains:
-            standard.require_indices(states)
-        controller._archive.restore(controller._context, saved.get("rows"))
-        controller._asked = bool(saved["asked"])
-        controller._measurements = count("measurements", saved["measurements"])
-        controller._skipped = count("skipped", saved["skipped"])
-        if "history" in saved:
-            controller._history.restore(saved["history"])
-            controller._sent = None if saved["sent"] is None else vector("sent", saved["sent"])
-        if "supervisor" in saved:
-            controller._supervision.restore(saved["supervisor"])
-        elif "history" in saved:
-            controller._supervision.migrate(saved["standby"], controller._history)
+        controller._restore(saved)
         return controller
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -32,7 +32,7 @@ from ppdzd_blocks.blocks.sets.hard_set import HardSet, require_inside, require_s
 from ppdzd_blocks.blocks.sets.product_set import ProductSet
 from ppdzd_blocks.compiler.netlist import Netlist
 from ppdzd_blocks.compiler.widths import Widths
-from ppdzd_blocks.diagrams.loops.tuning import input_scales, starting_point
+from ppdzd_blocks.diagrams.loops.tuning import input_scales, rough_slopes, starting_point
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.support.checks import (
@@ -41,6 +41,7 @@ from ppdzd_blocks.support.checks import (
     count,
     fit,
     positive,
+    positive_each,
     positive_number,
     show,
     size,
@@ -156,14 +157,14 @@ class Optimizer(Diagram):
         layout = Layout(period, np.where(widths > 0, widths, 1.0), m, context, hint != 0, whole)
         _require_room(layout, hint)
         learning = layout.lag and not settle
-        notch = fit("resolution", positive("resolution", resolution, zero=True), n)
+        notch = positive_each("resolution", resolution, n, zero=True)
         largest = _largest_probe(amplitude, layout.scale, notch)
         longest = fit(
             "max_move", positive("max_move", NOT_GIVEN if max_move is None else max_move), n
         )
         sides = None if limits is None else Limits.from_pair(limits)
         low, high = _both_limits(sides, m)
-        slopes = None if jacobian is None else _matrix(jacobian, m, n)
+        slopes = None if jacobian is None else rough_slopes(jacobian, m, n)
         known = known_cost is not None
         if known and not callable(known_cost):
             raise DiagramError(f"known_cost is {known_cost!r}: give a function of x, or None")
@@ -372,7 +373,7 @@ def _require_room(layout: Layout, hint: float | None) -> None:
 def _largest_probe(amplitude: ArrayLike | None, scale: Array, resolution: Array) -> Array:
     if amplitude is None:
         return np.maximum(th.LARGEST_AMPLITUDE * scale, resolution / (2 * th.LEAST_LEVEL))
-    largest = fit("amplitude", positive("amplitude", amplitude), scale.size)
+    largest = positive_each("amplitude", amplitude, scale.size)
     if np.any(largest < resolution):
         raise DiagramError(
             f"amplitude = {show(largest)} is below resolution = {show(resolution)}, so the "
@@ -385,16 +386,3 @@ def _both_limits(sides: Limits | None, m: int) -> tuple[Array, Array]:
     low, high = (-np.inf, 0.0) if sides is None else (sides.lower, sides.upper)
     low = fit("the lower limit", np.atleast_1d(np.maximum(low, -NOT_GIVEN)), m)
     return low, fit("the upper limit", np.atleast_1d(np.minimum(high, NOT_GIVEN)), m)
-
-
-def _matrix(jacobian: Any, m: int, n: int) -> Array:
-    try:
-        matrix = np.array(jacobian, dtype=float)
-    except (TypeError, ValueError):
-        raise DiagramError(f"jacobian is {jacobian!r}: give an array of numbers") from None
-    if matrix.shape != (m, n) and not (matrix.ndim < 2 and 1 in (m, n) and matrix.size == m * n):
-        raise DiagramError(
-            f"jacobian has the shape {matrix.shape}: give a row for each of the {m} measurements "
-            f"and a column for each of the {n} inputs"
-        )
-    return vector("jacobian", matrix.ravel()).reshape(m, n)

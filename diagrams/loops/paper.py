@@ -131,7 +131,7 @@ def decentralized(
     _require_form(multipliers)
     loop = Diagram("decentralized")
     plant = loop.add(plant, "plant")
-    constraints, bounds = _constraints(loop, plant, limits)
+    constraints, bounds = plant_constraints(loop, plant, limits)
     shares = share_out(plant, agents, probe, gains, bounds, lambda0)
     if probe is not None:
         probe = loop.add(probe, "probe")
@@ -288,7 +288,7 @@ def model_based(
     loop = Diagram("model-based")
     x_hat = loop.add(Actuator(hard_set), "x_hat")
     plant = loop.add(plant, "plant")
-    g, _ = _constraints(loop, plant, limits)
+    g, _ = plant_constraints(loop, plant, limits)
     sizes: Any = plant.inputs["x"], plant.outputs["g"], plant.inputs.get("w", 0)
     n, m, w = sizes
     model = Gradient(gradient, n, m, maximize=maximize, limits=limits, disturbance=w)
@@ -306,7 +306,7 @@ def model_based(
     return loop
 
 
-def _constraints(loop: Diagram, plant: Block, limits: Any) -> tuple[Any, Limits | None]:
+def plant_constraints(loop: Diagram, plant: Block, limits: Any) -> tuple[Any, Limits | None]:
     """Name the plant's outputs. Return the source of g, and the `Limits` block if there is one."""
     if not isinstance(plant, Block) or "x" not in plant.inputs:
         raise DiagramError(

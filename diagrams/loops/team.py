@@ -30,13 +30,18 @@ from ppdzd_blocks.blocks.team.link import PriceLink
 from ppdzd_blocks.blocks.team.messages import price_width
 from ppdzd_blocks.blocks.team.tones import ToneProbe, frame_length
 from ppdzd_blocks.diagrams.loops.agents import Agent, check_team, each_one, own_entries
-from ppdzd_blocks.diagrams.loops.optimizer import _matrix
-from ppdzd_blocks.diagrams.loops.paper import _constraints
-from ppdzd_blocks.diagrams.loops.tuning import input_scales
+from ppdzd_blocks.diagrams.loops.paper import plant_constraints
+from ppdzd_blocks.diagrams.loops.tuning import input_scales, rough_slopes
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.timing import snap
-from ppdzd_blocks.support.checks import Array, count, fit, positive, positive_number, vector
+from ppdzd_blocks.support.checks import (
+    Array,
+    count,
+    positive_each,
+    positive_number,
+    vector,
+)
 from ppdzd_blocks.support.errors import DiagramError, choices
 from ppdzd_blocks.support.memory import in_bulk
 
@@ -93,11 +98,13 @@ class TeamAgent(Diagram):
         super().__init__("agent")
         start, period = vector("x0", x0), positive_number("period", period)
         n, unit = start.size, input_scales(hard_set, start, scale)[0]
-        notch = fit("resolution", positive("resolution", resolution, zero=True), n)
+        notch = positive_each("resolution", resolution, n, zero=True)
         least = np.maximum(th.LEAST_AMPLITUDE, 2 * notch / unit)
-        largest = _each("amplitude", amplitude, np.maximum(th.LARGEST_AMPLITUDE, least) * unit)
+        largest = np.maximum(th.LARGEST_AMPLITUDE, least) * unit
+        largest = largest if amplitude is None else positive_each("amplitude", amplitude, n)
         largest = np.minimum(largest / unit, 0.5)
-        longest = np.minimum(_each("max_move", max_move, unit), th.LONGEST_MOVE * unit)
+        longest = unit if max_move is None else positive_each("max_move", max_move, n)
+        longest = np.minimum(longest, th.LONGEST_MOVE * unit)
         slopes = None if jacobian is None else vector("jacobian", np.ravel(jacobian)).reshape(m, n)
         beat = _beat(period, delay, settle, time_constant)
         learns_lag = time_constant != 0 and not settle
@@ -207,7 +214,7 @@ def adaptive_team(
         raise DiagramError(f"a team has no option {name!r}: {choices(name, OPTIONS)}")
     loop = Diagram("adaptive team")
     plant = loop.add(plant, "plant")
-    g, sides = _constraints(loop, plant, limits)
+    g, sides = plant_constraints(loop, plant, limits)
     team, edges, entries = check_team(plant, agents, sides)
     owned, m = own_entries(team, entries, sides), sum(map(len, entries))
     channels = _channels(team, owned)
@@ -282,10 +289,6 @@ def _channels(team: list[Agent], owned: list[list[int]]) -> list[tuple[int, ...]
     return share_channels(owned, [np.size(agent.x0) for agent in team])
 
 
-def _each(name: str, given: ArrayLike | None, default: Array) -> Array:
-    return default if given is None else fit(name, positive(name, given), default.size)
-
-
 def _beat(period: float, delay: int, settle: float, time_constant: float | None) -> int:
     """The periods for which an input must be held before the plant's answer counts."""
     lag = positive_number("time_constant", time_constant or 0.0, zero=True)
@@ -297,7 +300,7 @@ def _jacobian(given: ArrayLike | None, m: int, n: int, sides: Any) -> Array | No
     """The rough slopes of each entry of g."""
     if given is None:
         return None
-    matrix = _matrix(given, m, n)
+    matrix = rough_slopes(given, m, n)
     if sides is None:
         return matrix
     source, sign, _ = sides._sides(m)

@@ -24,7 +24,7 @@ from ppdzd_blocks.blocks.tuning.step import PrimalDualStep
 from ppdzd_blocks.blocks.tuning.updates import DualUpdate, PrimalUpdate
 from ppdzd_blocks.model.block import Block
 from ppdzd_blocks.model.diagram import Diagram
-from ppdzd_blocks.support.checks import Array, fit, positive, vector
+from ppdzd_blocks.support.checks import Array, fit, positive, positive_each, vector
 from ppdzd_blocks.support.errors import DiagramError
 
 __all__ = ["self_tuning"]
@@ -75,9 +75,9 @@ def self_tuning(
     n = start.size
     size, growing = input_scales(hard_set, start, scale)
     space = Room(hard_set, start, size)
-    largest = None if amplitude is None else fit("amplitude", positive("amplitude", amplitude), n)
+    largest = None if amplitude is None else positive_each("amplitude", amplitude, n)
     longest = np.full(n, math.inf) if max_move is None else positive("max_move", max_move)
-    notch = fit("resolution", positive("resolution", resolution, zero=True), n)
+    notch = positive_each("resolution", resolution, n, zero=True)
     control = AmplitudeControl(period, space, largest, notch)
     first = control.first(start, size)
 
@@ -181,8 +181,22 @@ def input_scales(hard_set: HardSet, start: Array, scale: ArrayLike | None) -> tu
     lower, upper = bounding_box(hard_set, start.size)
     width = np.where(upper > lower, upper - lower, 1.0)  # any scale will do for a pinned input
     if scale is not None:
-        given = fit("scale", positive("scale", scale), start.size)
+        given = positive_each("scale", scale, start.size)
         return np.minimum(width, given), np.zeros(start.size)
     unbounded = width > th.UNBOUNDED
     guess = th.SCALE_FACTOR * np.abs(start[unbounded]).max(initial=1)
     return np.where(unbounded, guess, width), unbounded.astype(float)
+
+
+def rough_slopes(jacobian: Any, m: int, n: int) -> Array:
+    """The option `jacobian`, with a row for each measurement and a column for each input."""
+    try:
+        matrix = np.array(jacobian, dtype=float)
+    except (TypeError, ValueError):
+        raise DiagramError(f"jacobian is {jacobian!r}: give an array of numbers") from None
+    if matrix.shape != (m, n) and not (matrix.ndim < 2 and 1 in (m, n) and matrix.size == m * n):
+        raise DiagramError(
+            f"jacobian has the shape {matrix.shape}: give a row for each of the {m} measurements "
+            f"and a column for each of the {n} inputs"
+        )
+    return vector("jacobian", matrix.ravel()).reshape(m, n)

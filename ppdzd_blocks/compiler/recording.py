@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -78,7 +77,7 @@ class Recording:
         blocks = {
             name: {
                 "kind": type(node.block).__name__,
-                "base": _library_class(type(node.block)),
+                "base": _library_class(node.block),
                 "role": node.form.role,
                 "parameters": parameters(node.block),
                 "inputs": {port: self._name(pin) for port, pin in node.sources.items()},
@@ -147,11 +146,10 @@ def _given(diagram: Diagram, signal: str) -> SignalInfo:
     return diagram._descriptions.get(signal, BLANK)
 
 
-@functools.lru_cache(maxsize=256)
-def _library_class(kind: type) -> str:
-    """The name of the library's class that a block's class is or extends, or else of its own."""
-    ours = (base for base in kind.__mro__ if base.__module__.startswith("ppdzd_blocks."))
-    return next(ours, kind).__name__
+def _library_class(block: object) -> str:
+    """The name of the library's class that a block is or extends, or else of its own."""
+    ours = (kind for kind in type(block).__mro__ if kind.__module__.startswith("ppdzd_blocks."))
+    return next(ours, type(block)).__name__
 
 
 def _depth(diagram: Diagram, signal: str) -> int:

@@ -27,7 +27,7 @@ from ppdzd_blocks.hosting.interpreter import Interpreter
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.run.settings import AUTO, CONTROLLED, Settings
-from ppdzd_blocks.run.structure import Attributes, opens_something, with_guards
+from ppdzd_blocks.run.structure import Attributes, opens_something
 from ppdzd_blocks.stock.stop import Stop
 from ppdzd_blocks.support.checks import Array, as_width
 from ppdzd_blocks.support.errors import DiagramError
@@ -235,7 +235,6 @@ class Context:
                 ]
                 if not np.array_equal(arrays.get(f"{name}/kept", ()), [0, rows - 1]):
                     raise DiagramError(f"the state does not fit this diagram at '{name}/kept'")
-        arrays = with_guards(arrays, targets, self.tasks)
         for key in sorted({*targets, *arrays}):
             if key not in targets or key not in arrays or arrays[key].size != targets[key].size:
                 raise DiagramError(f"the state does not fit this diagram at {key!r}")

@@ -9,9 +9,9 @@ Format 3 has the members below. All but the header are little-endian float64.
     times, rows, running, marks, last    the record so far; `last` is the row at t, if there is one
 
 States are stored by name, so a release that changes one must raise FORMAT and convert it here.
-Formats 1 and 2 have other memories for relays, switches and gates, which `structure.with_guards`
-converts, and an `Optimizer` with no lag, which `structure.upgrade` adds. Format 1 also names a
-changed hard set's arguments in another way, which the codec reads.
+Formats 1 and 2 have other memories for relays, switches and gates, and an `Optimizer` with no lag.
+`structure.upgrade` converts those. Format 1 also names a changed hard set's arguments in another
+way, which the codec reads.
 """
 
 from __future__ import annotations

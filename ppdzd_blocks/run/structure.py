@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ppdzd_blocks.compiler.events import Crossing
+from ppdzd_blocks.compiler.events import Crossing, has_guard
 from ppdzd_blocks.compiler.schedule import Schedule, Task
+from ppdzd_blocks.engine.stepping import Needs
 from ppdzd_blocks.library.codec import parameters
 from ppdzd_blocks.model.block import Block, is_compiled
 from ppdzd_blocks.model.recipe import recipe_of
 from ppdzd_blocks.model.timing import Event
 from ppdzd_blocks.stock.foreign import Foreign
-from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 
 CONTAINERS = (list, dict, set, deque)
@@ -75,9 +75,13 @@ def upgrade(blocks: dict[str, Any], states: dict[str, Any], schedule: Schedule) 
     """Bring what an earlier release stored up to date, in place.
 
     A block whose stored form has changed has a method `_upgrade`. It gets its name, and the blocks
-    and the states both as they were saved and as they start today.
+    and the states both as they were saved and as they start today. The memories of guards belong
+    to no block's own code, so those are added here.
     """
     tasks = schedule.tasks
+    for task in tasks.values():
+        if task.event not in (None, Event.JUMP) and f"{task.name}/crossings" not in states:
+            _add_guard(task, states, schedule)
     if not (changed := [name for name in tasks if hasattr(tasks[name].form, "_upgrade")]):
         return
     starts: dict[str, Any] = {}
@@ -94,6 +98,21 @@ def upgrade(blocks: dict[str, Any], states: dict[str, Any], schedule: Schedule) 
         form._upgrade(name, (blocks, states), (describe(schedule), starts))
 
 
+def _add_guard(task: Task, states: dict[str, Any], schedule: Schedule) -> None:
+    """Convert a relay, a switch or a gate that was stored before it had a guard."""
+    name, controlled = task.name, "steps" in states
+    old = {key: states.pop(f"{name}/{key}", None) for key in ("was_high", "was_on", "taken")}
+    if not has_guard(task) or (all(each is None for each in old.values()) and not controlled):
+        return
+    for key in {"crossings", "on"} & {*task.form.memory}:
+        states.setdefault(f"{name}/{key}", task.arrays[key].copy())
+    if old["was_high"] is not None:
+        reset = Crossing(states[f"{name}/crossings"][: len(Crossing._fields)])
+        reset.armed = not np.any(old["was_high"])
+    if controlled and Needs(schedule).locates(task):
+        states.setdefault("events", np.zeros(1))
+
+
 def _differ(old: Any, new: Any) -> bool:
     if isinstance(old, dict) and isinstance(new, dict):
         kinds = old.get("kind") != new.get("kind")
@@ -107,29 +126,6 @@ def _differ(old: Any, new: Any) -> bool:
         if isinstance(old, list) and isinstance(new, list):
             return len(old) != len(new) or any(map(_differ, old, new))
         return True
-
-
-def with_guards(
-    stored: Mapping[str, Array], now: Mapping[str, Array], tasks: Mapping[str, Task]
-) -> dict[str, Array]:
-    """Stored states in today's form, if they are from before relays, switches and gates had guards.
-
-    What they lack is as it is `now`.
-    """
-    arrays = dict(stored)
-    for name, task in tasks.items():
-        if task.event in (None, Event.JUMP) or f"{name}/crossings" in stored:
-            continue
-        for key in (f"{name}/crossings", f"{name}/on", "events"):
-            arrays |= {key: now[key].copy()} if key in now and key not in stored else {}
-        was_high = arrays.pop(f"{name}/was_high", None)
-        if was_high is not None and f"{name}/crossings" in arrays:
-            Crossing(
-                arrays[f"{name}/crossings"][: len(Crossing._fields)]
-            ).armed = not was_high.any()
-        for retired in ("was_on", "taken"):
-            arrays.pop(f"{name}/{retired}", None)
-    return arrays
 
 
 def opens_something(form: Block) -> bool:

@@ -23,7 +23,8 @@ class StockForm(Block):
     state holds from then on.
     """
 
-    __setattr__ = object.__setattr__  # a form is never wired, or made anew, by an assignment
+    # A form is never wired, or made anew, by an assignment.
+    __setattr__ = object.__setattr__  # type: ignore[assignment]
 
     def __init__(self, original: Any) -> None:
         self._original = original

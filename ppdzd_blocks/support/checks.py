@@ -111,6 +111,11 @@ def fit(name: str, value: Array, width: int) -> Array:
     return value.repeat(width) if value.size == 1 else value.flatten()
 
 
+def positive_each(name: str, value: Any, width: int, *, zero: bool = False) -> Array:
+    """A `positive` value for each channel, from one for all or one for each."""
+    return fit(name, positive(name, value, zero=zero), width)
+
+
 def own_width(*values: Array, default: str = "n") -> int | str:
     """The width that per-channel parameters fix, or the symbol `default` if all are scalars."""
     widths = [width_of(value.shape) for value in values if value.size != 1]
