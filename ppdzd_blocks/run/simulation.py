@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from ppdzd_blocks.compiler.hard_limits import warn_after_actuator, warn_of_old_inputs
 from ppdzd_blocks.compiler.netlist import Pin
 from ppdzd_blocks.engine import delays
+from ppdzd_blocks.engine.divergence import Divergence
 from ppdzd_blocks.engine.grid import longest_step
 from ppdzd_blocks.engine.jit.loop import SAME_TIME
 from ppdzd_blocks.engine.recorder import require_room
@@ -24,7 +25,6 @@ from ppdzd_blocks.model.timing import snap
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.run import changes, saved
 from ppdzd_blocks.run.context import Context
-from ppdzd_blocks.run.divergence import Divergence
 from ppdzd_blocks.run.pacing import PACE, STOP, Bursts, WallClock, progress_bar
 from ppdzd_blocks.run.settings import CONTROLLED, Settings, checked, require_diagram
 from ppdzd_blocks.stock.foreign import WrongWidth

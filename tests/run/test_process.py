@@ -113,12 +113,14 @@ def test_a_run_needs_no_folder_to_write_to(tmp_path):
     assert float(out) == pytest.approx(29)
 
 
-def test_asking_a_service_for_its_status_does_not_load_the_engine(tmp_path):
+def test_asking_for_a_status_or_the_version_does_not_load_the_engine(tmp_path):
     code = """
 import contextlib, io, sys
 from ppdzd_blocks.diagrams.cli import main
 with contextlib.redirect_stderr(io.StringIO()):
     assert main(["status", "nowhere"]) == main(["set", "nowhere", "mode=hold"]) == 1
+with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(SystemExit):
+    main(["--version"])
 print(sorted({"bdsim", "matplotlib", "numba", "scipy"} & {*sys.modules}))
 """
     assert output(start(code, tmp_path)).strip() == "[]"
