@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import os
 import secrets
 from collections.abc import Mapping
@@ -12,28 +11,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdzd_blocks.blocks.control.modes import AUTO, HOLD
+from ppdzd_blocks.blocks.control.modes import HOLD
 from ppdzd_blocks.blocks.sets.hard_set import HardSet
 from ppdzd_blocks.diagrams.controller import alarms, changes, checkpoint, standard
 from ppdzd_blocks.diagrams.controller.measurements import all_usable, numbers
 from ppdzd_blocks.diagrams.controller.ports import Ports
 from ppdzd_blocks.diagrams.controller.signals import Signals
-from ppdzd_blocks.diagrams.controller.stepping import Stepping
+from ppdzd_blocks.diagrams.controller.storing import Storing
+from ppdzd_blocks.diagrams.controller.supervision import UNUSABLE
 from ppdzd_blocks.diagrams.diagnosis.verdict import Diagnosis, diagnose
 from ppdzd_blocks.diagrams.learning.estimate import Estimate, estimate
 from ppdzd_blocks.diagrams.loops.gains import Gains
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.model.subsystem import Subsystem
 from ppdzd_blocks.results.result import Result
-from ppdzd_blocks.run import structure
 from ppdzd_blocks.run.periodic import LARGEST_MEASUREMENT
-from ppdzd_blocks.support.checks import Array, count, positive_number, vector
+from ppdzd_blocks.support.checks import Array, count, positive_number
 from ppdzd_blocks.support.errors import DiagramError, SimulationError
 
 __all__ = ["Controller"]
 
 
-class Controller(Stepping):
+class Controller(Storing):
     """The `self_tuning` loop, or with `gains` the `centralized` one, a measurement at a time.
 
         u = controller.ask()
@@ -255,9 +254,8 @@ class Controller(Stepping):
         values = numbers("g", g, ports.g.size)
         others = ports.checked(inputs) if inputs else None
         has_cost = abs(cost) < LARGEST_MEASUREMENT or (f is None and ports.f_is_optional)
-        usable = has_cost and all_usable(values)
         if not self._asked:
-            if usable:
+            if has_cost and all_usable(values):
                 raise RuntimeError(
                     "this measurement answers no input: call ask(), apply its input, and then "
                     "tell()"
@@ -268,33 +266,13 @@ class Controller(Stepping):
             ports.require(others or {}, early=False)
         if not self._ready:
             self._look_ahead()
-        supervision, now, aside = self._supervision, self._supervision.now, self._supervision.aside
-        if aside and supervision.mode == AUTO and self._sent is None:  # the loop has taken over
-            supervision.aside, self._history.judged_from = False, self._history.count
-        if others:
-            self._write(others)
-        supervision.misses = 0 if usable else supervision.misses + 1
-        now.sent[:], now.readings[0], now.readings[1:] = ports.x_hat, cost, values
-        if usable and ports.enabled and not (others or aside) and self._sent is None:
-            ports.f[0], ports.g[:] = cost, values
-            self._history.add(self._buffer)
-            frozen = supervision.check()
-        else:
-            frozen = self._keep()
-            if self._sent is not None and not supervision.unfollowed:
-                self._asked = self._ready = False
-                self._skip(not usable)
-                return self._watch()
-            if self._sent is not None:
-                now.applied[:] = supervision.held
-            supervision.screen()
-            if usable:
-                ports.f[0], ports.g[:] = cost, values
-        if frozen and ports.takes_missing:  # the loop itself waits, or falls back
-            values, has_cost, usable = values * np.nan, False, False
-        self._step(cost, values, has_cost, usable, others)
-        if frozen or aside or not usable:
-            self._watch()
+        supervision = self._supervision
+        routine = has_cost and not (others or supervision.aside) and self._sent is None
+        frozen = supervision.pass_on(cost, values) if routine and ports.enabled else UNUSABLE
+        if frozen == UNUSABLE:
+            return self._take(cost, values, has_cost, others)
+        self._history.add(self._buffer)
+        self._step(cost, values, has_cost, True, None, frozen)
 
     def learn(
         self, x: ArrayLike, f: ArrayLike | None, g: Any = (), *, context: ArrayLike | None = None
@@ -324,32 +302,6 @@ class Controller(Stepping):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that the controller knows to a file. A failed write leaves the old file."""
         checkpoint.write(path, self._content(self._history.summary()))
-
-    def _content(self, history: dict[str, Any]) -> dict[str, Any]:
-        context = self._context
-        if why := context.hidden():
-            raise DiagramError(f"cannot save or copy the controller: {why}")
-        if self._options:
-            made = {
-                "hard_set": checkpoint.describe_set(self._hard_set, self._ports.x_hat.size),
-                "m": self._ports.g.size,
-                "options": self._options,
-                "gains": self._gains and dataclasses.asdict(self._gains),
-            }
-        else:
-            made = {
-                "diagram": checkpoint.describe_diagram(context.diagram),
-                "blocks": structure.describe(context.schedule),
-                "period": context.settings.dt,
-                "seed": context.settings.seed,
-                "inputs": self._ports.snapshot(),
-                "changes": self._changes,
-            }
-        counts = {"measurements": self._measurements, "skipped": self._skipped}
-        states = {"steps": self._machine.steps, "states": context.snapshot()}
-        care = {"history": history, "supervisor": self._supervision.snapshot()}
-        last = {"asked": self._asked, "sent": self._sent}
-        return {**made, **last, **counts, **states, **care, "rows": self._archive.snapshot()}
 
     @classmethod
     def load(
@@ -394,25 +346,7 @@ class Controller(Stepping):
             hard_set = checkpoint.choose_set(saved["hard_set"], hard_set, len(options["x0"]))
             gains = saved["gains"] and Gains(**saved["gains"])
             controller = cls(hard_set, saved["m"], gains=gains, **options)
-        states = {key: vector(key, value, infinite=True) for key, value in saved["states"].items()}
-        steps, (top, bottom) = count("steps", saved["steps"]), controller._period
-        if controller._options:
-            states = standard.completed(states, controller._context.snapshot())
-        controller._context.restore(states)
-        controller._context.resume(steps, steps * top / bottom, 0, None)
-        if controller._options and not controller._gains:
-            standard.require_indices(states)
-        controller._archive.restore(controller._context, saved.get("rows"))
-        controller._asked = bool(saved["asked"])
-        controller._measurements = count("measurements", saved["measurements"])
-        controller._skipped = count("skipped", saved["skipped"])
-        if "history" in saved:
-            controller._history.restore(saved["history"])
-            controller._sent = None if saved["sent"] is None else vector("sent", saved["sent"])
-        if "supervisor" in saved:
-            controller._supervision.restore(saved["supervisor"])
-        elif "history" in saved:
-            controller._supervision.migrate(saved["standby"], controller._history)
+        controller._restore(saved)
         return controller
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from ppdzd_blocks.compiler.naming import ChannelNames, Names
 from ppdzd_blocks.compiler.netlist import Netlist, Pin
 from ppdzd_blocks.compiler.schedule import Schedule
 from ppdzd_blocks.model.diagram import Diagram
-from ppdzd_blocks.model.signals import SignalInfo, between
+from ppdzd_blocks.model.signals import BLANK, SignalInfo, between
 from ppdzd_blocks.support.checks import Array
 from ppdzd_blocks.support.errors import DiagramError
 from ppdzd_blocks.support.shapes import is_matrix, shape_of
@@ -58,7 +58,7 @@ class Recording:
         described = descriptions(schedule, self.pins, self._channels)
         for name, pin in self.pins.items():
             width = schedule.widths[pin]
-            info = described[name].overridden(self._inherited.get(pin, SignalInfo()))
+            info = described[name].overridden(self._inherited.get(pin, BLANK))
             info = described[name] = info.overridden(_given(self._diagram, name))
             if info.channels and len(info.channels) != width:
                 raise DiagramError(
@@ -101,8 +101,7 @@ def descriptions(
     """
     bounds, names, described = _bounds(schedule), ChannelNames(schedule, channels or {}), {}
     for name, pin in pins.items():
-        task = schedule.tasks[pin.block]
-        described[name] = task.form.describe(pin.port, task.setup)
+        described[name] = names.described[pin]
         if passed_on := names.of(pin):
             described[name] = replace(described[name], channels=passed_on)
         if is_matrix(width := schedule.widths[pin]):
@@ -118,9 +117,10 @@ def _bounds(schedule: Schedule) -> dict[Pin, Array]:
     found: dict[Pin, Array] = {}
 
     def narrow(pin: Pin, channels: Indices, sides: Array) -> None:
-        known = found.setdefault(pin, np.outer([-1, 1], np.full(widths[pin], np.inf)))
-        np.maximum.at(known[0], channels, sides[0])
-        np.minimum.at(known[1], channels, sides[1])
+        if pin not in found:
+            found[pin] = np.full((2, widths[pin]), [[-np.inf], [np.inf]])
+        np.maximum.at(found[pin][0], channels, sides[0])
+        np.minimum.at(found[pin][1], channels, sides[1])
 
     held: dict[Pin, Array] = {}  # what an actuator takes in and gives out is in its hard set
     for node in nodes.values():
@@ -143,7 +143,7 @@ def _bounds(schedule: Schedule) -> dict[Pin, Array]:
 
 
 def _given(diagram: Diagram, signal: str) -> SignalInfo:
-    return diagram._descriptions.get(signal, SignalInfo())
+    return diagram._descriptions.get(signal, BLANK)
 
 
 def _library_class(block: object) -> str:

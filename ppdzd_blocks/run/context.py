@@ -27,7 +27,7 @@ from ppdzd_blocks.hosting.interpreter import Interpreter
 from ppdzd_blocks.model.diagram import Diagram
 from ppdzd_blocks.results.result import Result
 from ppdzd_blocks.run.settings import AUTO, CONTROLLED, Settings
-from ppdzd_blocks.run.structure import Attributes, opens_something, with_guards
+from ppdzd_blocks.run.structure import Attributes, opens_something
 from ppdzd_blocks.stock.stop import Stop
 from ppdzd_blocks.support.checks import Array, as_width
 from ppdzd_blocks.support.errors import DiagramError
@@ -177,10 +177,6 @@ class Context:
         own = () if signal is None else self.places(signal)
         return np.array([*self.stops.values(), *own], dtype=np.int64)
 
-    def warm_up(self) -> None:
-        """Compile or load the loop, and take no step."""
-        self.machine.warm_up()
-
     def metadata(self) -> dict[str, Any]:
         named = {key: getattr(self.settings, key) for key in ("T", "method", "engine", "seed")}
         if self.settings.method == CONTROLLED:
@@ -239,7 +235,6 @@ class Context:
                 ]
                 if not np.array_equal(arrays.get(f"{name}/kept", ()), [0, rows - 1]):
                     raise DiagramError(f"the state does not fit this diagram at '{name}/kept'")
-        arrays = with_guards(arrays, targets, self.tasks)
         for key in sorted({*targets, *arrays}):
             if key not in targets or key not in arrays or arrays[key].size != targets[key].size:
                 raise DiagramError(f"the state does not fit this diagram at {key!r}")

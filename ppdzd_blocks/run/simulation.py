@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any, Literal
 from ppdzd_blocks.compiler.hard_limits import warn_after_actuator, warn_of_old_inputs
 from ppdzd_blocks.compiler.netlist import Pin
 from ppdzd_blocks.engine import delays
+from ppdzd_blocks.engine.divergence import Divergence
 from ppdzd_blocks.engine.grid import longest_step
-from ppdzd_blocks.engine.jit.cache import sheltered
 from ppdzd_blocks.engine.jit.loop import SAME_TIME
 from ppdzd_blocks.engine.recorder import require_room
 from ppdzd_blocks.model.diagram import Diagram
@@ -82,8 +82,9 @@ class Simulation:
         self._complete, self._stopped_by, self._overruns = True, "", 0
         self._clock: WallClock | None = None
         self._scopes: list[Any] = []
-        self._warm = self._busy = False
-        self._doubt = ""  # the one warning about accuracy
+        self._busy = False
+        self._doubt, self._diverged = "", False  # the one warning about accuracy, or a graver one
+        self._divergence = Divergence(context.layout, context.machine.steps)
 
     @property
     def t(self) -> float:
@@ -265,6 +266,7 @@ class Simulation:
     def _use(self, context: Context) -> Context:
         self._teardown.detach()
         self._context, self._teardown = context, weakref.finalize(self, context.teardown)
+        self._divergence.use(context.layout)
         return context
 
     @contextmanager
@@ -273,15 +275,15 @@ class Simulation:
         self._require_open()
         self._busy, token = True, PACE.set(self._pace)
         try:
-            if not self._warm:  # the first run compiles the loop here
-                sheltered(self._context.warm_up)
-                self._warm = True
+            self._context.machine.warm_up()
             yield
         except KeyboardInterrupt:
             raise self._interrupted() from None
         except BaseException as error:
             self._complete = False
             if isinstance(error, SimulationError):
+                if doubt := self._divergence.doubt(self._context.machine.steps):
+                    error.add_note(doubt)
                 error.partial = self.result()
                 error.partial.metadata["error"] = str(error)
             self.close()
@@ -323,6 +325,9 @@ class Simulation:
             scope.refresh(self.result, last=True)
         if self._clock is not None and (late := self._clock.report()):
             warnings.warn(late, RuntimeWarning, stacklevel=3)
+        if not self._diverged and (doubt := self._divergence.doubt(context.machine.steps)):
+            self._doubt, self._diverged = doubt, True
+            warnings.warn(doubt, RuntimeWarning, stacklevel=3)
         if not self._doubt and (doubt := context.machine.doubt(context.settings.strict)):
             self._doubt = doubt
             warnings.warn(doubt, RuntimeWarning, stacklevel=3)
@@ -334,7 +339,7 @@ class Simulation:
         def burst(context: Context) -> bool:
             machine = context.machine
             machine.watched = context.watched(until)
-            times = machine.upcoming(stop, bursts.steps)
+            times = machine.upcoming(stop, self._divergence.allowed(machine.steps, bursts.steps))
             steps = times.size - 1 if clock is None else clock.due(times)
             began = time.perf_counter()
             halted = steps > 0 and machine.take(times, steps, stop)
@@ -436,6 +441,7 @@ def simulate(
 
     Warns:
         RuntimeWarning: The run may be off by more than 0.1%, or with fixed steps is far off.
+            Or a loop that a `UnitDelay` breaks has diverged.
 
     Raises:
         DiagramError: The diagram or a setting is wrong.

@@ -23,6 +23,9 @@ class StockForm(Block):
     state holds from then on.
     """
 
+    # A form is never wired, or made anew, by an assignment.
+    __setattr__ = object.__setattr__  # type: ignore[assignment]
+
     def __init__(self, original: Any) -> None:
         self._original = original
         self.inputs = _ports("u", original.nin)

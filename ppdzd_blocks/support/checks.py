@@ -93,7 +93,7 @@ def size(name: str, value: Any, least: int = 0, most: int = MOST_CHANNELS) -> in
 
 def as_width(name: str, value: Any) -> int:
     """A width from a `size`, or from a matrix's (rows, columns)."""
-    if is_matrix(value):
+    if is_matrix(value) or (type(value) is int and 0 <= value <= MOST_CHANNELS):
         return value
     if not (isinstance(value, tuple | list | np.ndarray) and len(value) == 2):
         return size(name, value)
@@ -109,6 +109,11 @@ def fit(name: str, value: Array, width: int) -> Array:
             f"{name} has {value.size} values for {width} channels: give one value or {width}"
         )
     return value.repeat(width) if value.size == 1 else value.flatten()
+
+
+def positive_each(name: str, value: Any, width: int, *, zero: bool = False) -> Array:
+    """A `positive` value for each channel, from one for all or one for each."""
+    return fit(name, positive(name, value, zero=zero), width)
 
 
 def own_width(*values: Array, default: str = "n") -> int | str:
