@@ -175,6 +175,7 @@ class ProbeSize(AdaptiveBlock):
         resolution: The smallest change that each actuator can make.
         safe: Whether the limits are kept clear of the probe, which makes it dearer.
         bold: The most that it may be at the start, under heavy noise. By default `largest`.
+        informed: Whether the user gave the limits' slopes. A bold probe would then only cross them.
     """
 
     reads = (
@@ -192,11 +193,12 @@ class ProbeSize(AdaptiveBlock):
         resolution: Array,
         safe: bool,
         bold: Array | None = None,
+        informed: bool = False,
         **options: Any,
     ) -> None:
         largest = largest * (1 - layout.is_whole)
         self.largest, self.safe = largest, safe
-        self.bold = largest if bold is None else bold * (1 - layout.is_whole)
+        self.bold = largest if bold is None or informed else bold * (1 - layout.is_whole)
         self.per_step = th.STRIDE_AMPLITUDE if layout.dense else th.WIDE_PROBE
         least = np.maximum(th.LEAST_RADIUS * layout.scale, resolution / (2 * th.LEAST_LEVEL))
         self.least = np.minimum(np.maximum(least, resolution), largest)

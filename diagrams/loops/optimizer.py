@@ -191,7 +191,7 @@ class Optimizer(Diagram):
             "step": ModelStep(layout, hard_set, low, high, safe, longest),
             "dual": Multipliers(layout, low, high),
             "primal": SetPoint(layout, start, longest, refuge, probes, hard_set, dwell),
-            "size": ProbeSize(layout, largest, notch, safe, bold),
+            "size": ProbeSize(layout, largest, notch, safe, bold, slopes is not None),
             "probe": RandomProbe(
                 layout, hard_set, period=period, delay=delay, settle=settle, seed=seed
             ),
