@@ -1,5 +1,6 @@
 """Sweeps: order, seeds, failures, executors and resuming."""
 
+import ctypes
 import importlib.util
 import os
 import sys
@@ -16,6 +17,7 @@ from ppdzd_blocks.blocks import LowPass, Noise, Plant
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
+WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
 CASES = [{"tau": tau} for tau in (0.5, 1.0, 1.0, 2.0)]
 
 
@@ -47,15 +49,17 @@ def test_results_come_in_order_and_each_case_has_its_own_seed(build):
     assert not np.array_equal(pz.sweep(build, CASES, 1, seed=1)[0]["noisy"], runs[0]["noisy"])
 
 
-def test_one_thread_and_a_dask_cluster_give_the_same(build):
-    from dask.distributed import Client, LocalCluster
-
-    expected = pz.sweep(build, CASES, 1)
+def test_one_thread_gives_the_same(build):
     with ThreadPoolExecutor(1) as one:
-        assert_same(pz.sweep(build, CASES, 1, executor=one), expected)
+        assert_same(pz.sweep(build, CASES, 1, executor=one), pz.sweep(build, CASES, 1))
+
+
+@pytest.mark.skipif(WINE, reason="Dask waits for ever for the coarse clock of a true Windows")
+def test_a_dask_cluster_gives_the_same(build):
+    dask = pytest.importorskip("distributed")
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        assert_same(pz.sweep(build, CASES, 1, executor=client), expected)
+    with dask.LocalCluster(n_workers=2, **options) as cluster, dask.Client(cluster) as client:
+        assert_same(pz.sweep(build, CASES, 1, executor=client), pz.sweep(build, CASES, 1))
 
 
 @pytest.fixture

@@ -4,6 +4,9 @@ import sys
 
 import numpy as np
 import pytest
+
+pytest.importorskip("gest_api")
+
 from gest_api import Generator
 from gest_api.vocs import VOCS, ContextualVariable
 

@@ -46,6 +46,7 @@ class Rig:
     """A server of either kind with `corner` behind it, and a plant that talks to it."""
 
     def __init__(self, kind):
+        pytest.importorskip({"modbus": "pymodbus", "opcua": "asyncua"}[kind])
         self.kind, self.port, self.written, self.broken = kind, servers.free_port(), [], False
 
     def measure(self, x):
@@ -319,9 +320,6 @@ def test_the_hard_set_is_guarded_through_whatever_keeps_its_units(between):
         (lambda: ModbusPlant("COM3", x=[Register(0)], period=1, baudrate=1, device_id=0), "device"),
         (lambda: ModbusPlant(HOST, x=[Register(0)], period=1, heartbeat=Register(1)), "overlap"),
         (lambda: ModbusPlant(HOST, x=[Register(0)], period=1, permit=4), "permit is 4"),
-        (lambda: OpcUaPlant(f"opc.tcp://{HOST}", x=["Flow"], period=1), "not a node id"),
-        (lambda: OpcUaPlant(f"opc.tcp://{HOST}", x=["svr=1;i=5"], period=1), "of this server"),
-        (lambda: OpcUaPlant(f"opc.tcp://{HOST}", x=["i=5"], heartbeat="i=5", period=1), "twice"),
         (
             lambda: driven(Rig("modbus").plant(on_exit=0), [1, 1], Box(1, 2)).validate(),
             "on_exit = .* is outside the hard set",
@@ -331,3 +329,17 @@ def test_the_hard_set_is_guarded_through_whatever_keeps_its_units(between):
 def test_a_mistake_is_named(mistake, message):
     with pytest.raises(pz.DiagramError, match=message):
         mistake()
+
+
+@pytest.mark.parametrize(
+    ("nodes", "message"),
+    [
+        ({"x": ["Flow"]}, "not a node id"),
+        ({"x": ["svr=1;i=5"]}, "of this server"),
+        ({"x": ["i=5"], "heartbeat": "i=5"}, "twice"),
+    ],
+)
+def test_a_mistaken_node_is_named(nodes, message):
+    pytest.importorskip("asyncua")
+    with pytest.raises(pz.DiagramError, match=message):
+        OpcUaPlant(f"opc.tcp://{HOST}", **nodes, period=1)

@@ -9,6 +9,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+
+pytest.importorskip("asyncua")
+
 from asyncua import Server, ua
 from asyncua.common.callback import CallbackType
 from asyncua.crypto import cert_gen
