@@ -15,6 +15,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = runpy.run_path(str(ROOT / "gallery/tools/reference.py"))
 GALLERY = runpy.run_path(str(ROOT / "gallery/tools/build.py"))
 PUBLIC = {n: v for module in (pz, blocks, diagrams) for n, v in REFERENCE["public"](module).items()}
+# A word in a page's code, and the library that it needs.
+EXTRAS = {"OpcUaPlant(": "asyncua", "import pandapower": "pandapower", "from gest_api": "gest_api"}
 
 
 def code_of(page):
@@ -26,6 +28,9 @@ def code_of(page):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p).strip()], ids=lambda p: p.name)
 def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch, recwarn):
+    for word, library in EXTRAS.items():
+        if word in code_of(page):
+            pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), str(page), "exec"), {"__name__": "manual"})
     assert not [
