@@ -1,6 +1,6 @@
 """The package as it is laid out and as it is shipped."""
 
-import importlib
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -22,12 +22,15 @@ def test_no_folder_is_crowded():
 
 @pytest.mark.parametrize("folder", ["blocks", "diagrams"])
 def test_a_package_exports_what_its_modules_offer(folder):
+    if folder == "diagrams":
+        pytest.importorskip("gest_api")  # one of its modules subclasses that library's Generator
     paths = [path.relative_to(ROOT).with_suffix("") for path in (ROOT / folder).rglob("[a-z]*.py")]
     names = [".".join(["ppdzd_blocks", *path.parts]) for path in paths]
     offered = [n for name in names for n in getattr(importlib.import_module(name), "__all__", ())]
     assert sorted(offered) == sorted(importlib.import_module(f"ppdzd_blocks.{folder}").__all__)
 
 
+@pytest.mark.skipif(not importlib.util.find_spec("pip"), reason="there is no pip")
 def test_the_wheel_holds_every_file_and_its_demo_runs_elsewhere(tmp_path):
     source = tmp_path / "source"
     for folder in FOLDERS:
