@@ -17,9 +17,12 @@ def read_text(path: str | os.PathLike[str], *, megabytes: int, remedy: str) -> s
     """The file's text with ``\\n`` line ends. ``remedy`` says what to do with a binary file."""
     limit = megabytes * 10**6
     with open(os.path.expanduser(path), "rb") as file:
-        too_large = os.fstat(file.fileno()).st_size > limit
-        data = b"" if too_large else file.read(limit + 1)
-    if too_large or len(data) > limit:
+        size = os.fstat(file.fileno()).st_size
+        # `read` first sets aside all that it is asked for, and Windows commits that memory.
+        data = b"" if size > limit else file.read(size + 1)
+        if len(data) > size:  # a pipe, or a log that is growing
+            data += file.read(limit - size)
+    if max(size, len(data)) > limit:
         raise ValueError(f"the file is over the limit of {megabytes} MB: keep only what you need")
     text = _decode(data).rstrip("\x1a\0")  # DOS's end-of-file mark, and a logger's unused space
     if "\0" in text or data.startswith(_BINARY):
