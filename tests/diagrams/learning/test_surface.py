@@ -7,7 +7,7 @@ from ppdzd_blocks.diagrams.learning.surface import Derivatives, fit
 
 ORDERS = np.array([[0, 0], [1, 0], [0, 1], [2, 0], [0, 2], [1, 1]])
 STENCILS = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]])  # for the orders 0, 1 and 2
-STEP = 0.01
+STEP = 0.007  # where the errors of truncation and of rounding add up to the least
 
 
 def plant(x):
