@@ -8,9 +8,7 @@ from ppdzd_blocks.diagrams.diagnosis.step_response import BLOCKS, step_response
 from ppdzd_blocks.diagrams.diagnosis.stretch_fit import TINY
 from ppdzd_blocks.support.checks import Array
 
-LEARNT = 3  # learnt time constants that are allowed for: a twentieth of the answer is then left
 TURN = 0.1  # of the slopes: an error that costs a percent or so of all that there is to gain
-TURN_IF_LEARNT = 0.3  # the loop's model has the tail of a learnt lag, and second lags too
 HARMLESS = 3  # times by which slopes may grow, all in proportion: that does not move the optimum
 WITHIN = 2  # windows before the loop reads, which span the last three quarters of its hold
 TRIED = 12  # time constants within those windows, each about a fifth longer than the last
@@ -18,24 +16,26 @@ CHANCE = 1e-3  # that noise gives such a change, for each reading and time
 
 
 def slow_answer(seen: Evidence) -> Found:
-    """The slopes of f, or of a g near its limit, turn after the time that the loop allows for."""
-    if not (seen.tunes_itself and (y := seen.readings) and (answer := step_response(seen))):
+    """The slopes of f, or of a g near its limit, turn after the loop has read them.
+
+    A reading whose lag has been learnt is left to `creep`.
+    """
+    hasty = [j for j, learnt in seen.deciding.items() if seen.tunes_itself and not learnt]
+    if not (hasty and (y := seen.readings) and (answer := step_response(seen))):
         return None
     times, read, values = answer
     # At an optimum f has no slope to compare with, so its mean slope on the way there stands in.
     way = (np.maximum(seen.x.travel, seen.amplitude) / seen.unit).max()
-    on_the_way = y.travel / (way or 1)
-    for j, learnt in seen.deciding.items():
-        if (allowed := np.searchsorted(times, read + LEARNT * learnt)) == times.size:
-            continue
+    on_the_way, allowed = y.travel / (way or 1), np.searchsorted(times, read)
+    for j in hasty:
         sizes = np.linalg.norm(values[..., j].mean(axis=0), axis=1)
         harmless = HARMLESS if sizes[0] <= sizes[allowed] else 1  # or they are passing through 0
         turns = _turns(values[:, allowed:, :, j], on_the_way[j], harmless)
-        if not learnt and allowed >= WITHIN:  # the answer within a hold is known far better
+        if allowed >= WITHIN:  # the answer within a hold is known far better
             near = slice(allowed - WITHIN, allowed + 2)
             tail = _exponential(times[near], values[:, near, :, j])
             turns[1] = max(turns[1], _turns(tail[:, -2:], on_the_way[j], harmless)[1])
-        if turns.max() > (TURN_IF_LEARNT if learnt else TURN):
+        if turns.max() > TURN:
             first, later = times[allowed], times[allowed + turns.argmax()]
             problem = (
                 f"The plant is slower than the loop allows for: the slopes of {y.label(j)} change "

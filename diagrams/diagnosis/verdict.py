@@ -3,7 +3,7 @@
 import textwrap
 from dataclasses import dataclass, replace
 
-from ppdzd_blocks.diagrams.diagnosis.creep import creep
+from ppdzd_blocks.diagrams.diagnosis.creep import Creep, creep
 from ppdzd_blocks.diagrams.diagnosis.evidence import LATE, Evidence, Found, seconds
 from ppdzd_blocks.diagrams.diagnosis.findings.actuator import actuator
 from ppdzd_blocks.diagrams.diagnosis.findings.bad_readings import bad_readings
@@ -94,15 +94,15 @@ def diagnose(run: Result) -> Diagnosis:
         why = f"With the learnt lag of {seconds(seen.lag)}, a verdict needs {seconds(needed)}."
         known.append(Finding("incomplete", why, "Run for longer.") if seen.lag else SHORT)
     failed = len(known) == 1 and not run.metadata.get("complete", True)  # worth diagnosing still
-    if any(found := [*known, *(_findings(seen) if failed or not known else ()), *broken]):
+    slow = creep(seen) if (judged := failed or not known) and not in_company(seen) else None
+    if any(found := [*known, *(_findings(seen, slow) if judged else ()), *broken]):
         return _unwell(found)
     rest = f", and the largest constraint ends at {seen.g.final.max():.2g}" if seen.g else ""
     rest += "".join(f". The run cannot tell if {seen.x.label(i)} acts" for i in seen.unheard)
-    if slow := creep(seen):
-        causes = "Either the load changes, or the plant lags for longer than this run can show"
-        return Diagnosis(
-            False, True, f"The loop is tracking: {slow.finding.problem}. {causes}.", ()
-        )
+    if slow:
+        summary = f"The loop is tracking: {slow.finding.problem}{rest}. Either the load changes, or"
+        summary += " the plant lags for longer than the loop allows for: a step test would tell."
+        return Diagnosis(False, True, summary, ())
     if seen.drivers and (seen.x.late_range > seen.tolerance).any():
         names = textwrap.shorten(", ".join(seen.drivers), LINE // 2, placeholder=" ...")
         summary = f"The loop is tracking: x follows what is still changing ({names}){rest}."
@@ -138,7 +138,7 @@ def _unwell(found: list[Found]) -> Diagnosis:
     return Diagnosis(False, False, summary, tuple(first.values()))
 
 
-def _findings(seen: Evidence) -> list[Found]:
+def _findings(seen: Evidence, slow: Creep | None) -> list[Found]:
     """Each effect is left out where a cause that explains it was found."""
     if seen.members:
         return team(seen)
@@ -148,6 +148,7 @@ def _findings(seen: Evidence) -> list[Found]:
         cause = noise(seen) or lagging(seen)
         effects = [cause, violated(seen), ripple(seen), None if cause else moving(seen)]
     late = None if in_company(seen) else delay(seen, unwell=bool(silent) or any(effects))
+    late = late or (slow.finding if slow and slow.proven else None)
     if late or silent:
         kept = ("oscillating", "time_scales", "moving") if late else ("infeasible", "violated")
         effects = [late or silent, *(f for f in effects if f and f.kind in kept)]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ppdzd_blocks.diagrams.diagnosis.creep import creep
 from ppdzd_blocks.diagrams.diagnosis.evidence import Evidence, Found
 from ppdzd_blocks.diagrams.diagnosis.past_dither import JUST_AFTER, WAVES
 from ppdzd_blocks.diagrams.diagnosis.slow_answer import remedy_for_lag, slow_answer
@@ -26,9 +25,7 @@ def delay(seen: Evidence, unwell: bool) -> Found:
     if seen.lags is None:
         return None  # whatever lag there is may have been learnt
     dead = None if seen.lag else _dead_time(seen, unwell)  # a learnt lag includes the dead time
-    if found := dead or slow_answer(seen):
-        return found
-    return slow.finding if (slow := creep(seen)) and slow.faded else None
+    return dead or slow_answer(seen)
 
 
 def _dead_time(seen: Evidence, unwell: bool) -> Found:
