@@ -231,6 +231,7 @@ TRIAL_EVERY = 350.0  # readings: each is two changes, so about 6 in 1,000 and at
 
 # Keeping within the limits, with `safe`.
 SAFE_RADIUS = 0.004  # of the first probe, and of the first step
+SAFE_SHARPNESS = 10.0  # a limit may bend within a probe's length, and not a third of the scale
 SAFE_LEAST = 0.25  # of the probe that noise calls for, or of the first: a retreat needs slopes
 SAFE_GROWTH = 1.3  # per reading: a model is not used much farther than it has been tested
 UNSEEN_LAG = 4.0  # readings that such growth takes while a lag may yet be found

@@ -180,7 +180,7 @@ class Optimizer(Diagram):
 
         blocks: dict[str, Any] = {
             "readings": Readings(layout, delay, notch, maximize),
-            "model": PlantModel(layout, start, slopes, int(known)),
+            "model": PlantModel(layout, start, slopes, int(known), safe),
             "noise": NoiseLevel(layout, notch, learning),
             "drift": DriftRate(layout),
             "trust": TrustRegion(layout, low, high, growing, safe),

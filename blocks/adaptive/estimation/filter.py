@@ -45,6 +45,7 @@ class Sample(Record):
 
     phi: Terms
     distances: Distances
+    sharpness: Annotated[float, "sharp"]  # how many times sooner than usual its channel may bend
     basis: Basis
     Pphi: Terms
     Q: Terms  # the diagonal of the process noise that a unit of roughness causes

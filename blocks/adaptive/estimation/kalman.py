@@ -77,7 +77,7 @@ def measurement_update(kf: Filter, sample: Sample, y: float, R: float) -> None:
         add_variance(kf.P, LEVEL, jump)
         Pphi[LEVEL], S = Pphi[LEVEL] + jump, S + jump
     else:
-        _follow_size(kf, R)
+        _follow_size(kf, R, sample.sharpness)
         report.streak = 0.0
     for a in range(FIRST_SLOPE, phi.size):  # P += roughness Q
         add_variance(kf.P, a, roughness * Q[a])
@@ -173,7 +173,7 @@ def _explain_surprise(kf: Filter, sample: Sample, pending: float) -> float:
 
 
 @kernel
-def _follow_size(kf: Filter, R: float) -> None:
+def _follow_size(kf: Filter, R: float, sharpness: float) -> None:
     """Let the size follow the slopes, and the roughness relax to it while noise hides that."""
     theta, report, adaptation = kf.theta, kf.report, kf.adaptation
     total, variables = 0.0, theta.slopes.size
@@ -182,7 +182,7 @@ def _follow_size(kf: Filter, R: float) -> None:
     if total > th.TINY:
         excess = sqrt(total / variables) / report.size - 1
         report.size *= 1 + th.SIZE_RATE * clip(excess, -1.0, th.SIZE_LEAP)
-    resting = square(th.RESTING_ROUGHNESS * report.size)
+    resting = square(th.RESTING_ROUGHNESS * report.size * square(sharpness))
     adaptation.roughness += th.RESTING_RATE * R / report.S * (resting - adaptation.roughness)
 
 

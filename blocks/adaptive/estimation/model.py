@@ -63,6 +63,7 @@ class Conditions(Record):
     pace: Pace
     response: Table[Response]
     refit: Refit
+    sharpness: float  # of the measurements
     coupled: bool  # whether the Hessian has all its entries
 
 
@@ -202,6 +203,7 @@ def _learn(
         kf, y, rough = bank.filters[here, c], measurement.y[c], given.rough_slopes[c]
         R = given.refit.R if c == refitted else given.R[c]
         kf.P.extended = kf.P.extended and (given.pace.lagging or c == refitted)
+        sample.sharpness = given.sharpness if c else 1.0
         if kf.P.extended or not plain:
             _regress(given, c, kf.P.extended, place, sample)
             plain = not kf.P.extended
@@ -247,6 +249,7 @@ class PlantModel(AdaptiveBlock):
         x0: The first anchor.
         jacobian: Rough slopes of the measurements to start from, or None.
         first: The first channel to learn: 1 if the cost is known.
+        safe: Whether to believe that a measurement may bend sharply, until its readings deny it.
     """
 
     reads = (
@@ -261,9 +264,15 @@ class PlantModel(AdaptiveBlock):
     )
 
     def __init__(
-        self, layout: Layout, x0: ArrayLike, jacobian: Array | None, first: int, **options: Any
+        self,
+        layout: Layout,
+        x0: ArrayLike,
+        jacobian: Array | None,
+        first: int,
+        safe: bool = False,
+        **options: Any,
     ) -> None:
-        self.x0, self.first = x0, first
+        self.x0, self.first, self.sharpness = x0, first, th.SAFE_SHARPNESS if safe else 1.0
         self.rough_slopes = np.zeros((layout.channels, 0))
         if jacobian is not None:
             self.rough_slopes = np.vstack([np.zeros(layout.n), jacobian * layout.scale])
@@ -276,7 +285,7 @@ class PlantModel(AdaptiveBlock):
             **zeros(means=(cells, k, p), covariances=(cells, k, *of.covariance)),
             **zeros(notes=(1, k, row_width(Report)), habits=(1, k, row_width(Adaptation))),
             **zeros(visited=cells, clock=1, last=of.n, extended=(1, k), bandwidth=(1, k)),
-            **zeros(walk=(1, k), lagged=v, taken=v),
+            **zeros(walk=(1, k), lagged=v, taken=v, sharp=1),
             **zeros(u=v, d=v, phi=p, phi_d=p, Pphi=p, Q=p, distances=row_width(Distances)),
             "centres": np.tile(self.x0, (cells, 1)),
             "coupled": 2 * len(of.pairs) == v * (v - 1),

@@ -89,8 +89,8 @@ def begin(kf: Filter, sample: Sample, y: float, R: float, rough_slopes: Vector) 
     else:
         signal = max(e * e - th.NOISE_ALONE * R, 0.0)
         size = sqrt((signal + th.NOISY_SIZE * R) / sample.distances.probed)
-        curvature = th.CURVATURE_PRIOR * size
-        adaptation.roughness = square(_first_roughness(e, R) * size)
+        curvature = th.CURVATURE_PRIOR * size * sample.sharpness
+        adaptation.roughness = square(_first_roughness(e, R) * size * square(sample.sharpness))
     kf.report.size = size
     set_variance(kf.P, LEVEL, R / max(adaptation.averaged, 1.0))
     for i in range(n):

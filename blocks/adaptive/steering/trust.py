@@ -50,6 +50,7 @@ class Merit(Record):
     high: Vector
     R: Annotated[Vector, "variance"]
     pace: Pace
+    safe: bool
 
 
 class Sensors(Record):
@@ -256,17 +257,20 @@ class TrustRegion(AdaptiveBlock):
 
         # A move that the step did not choose is no test of the model.
         forced = measurement.fresh == FORCED or measurement.seen.number != model.cell.number
-        forced = forced or merit.pace.lagging
+        resting = merit.safe and length > 0
         for i, anchor in enumerate(model.anchor):
+            resting = resting and measurement.point[i] == measurement.tried[i]
             switched = trial.basis.is_whole[i] != 0 and measurement.tried[i] != anchor
             forced = forced or switched or not box.lower[i] <= anchor <= box.upper[i]
+        # A rest at a good input has that input's probe in it, so it would carry a safe x along.
+        resting, forced = resting and not forced, forced or merit.pace.lagging
         read, lost = False, False
         for c, y in enumerate(measurement.y):
             read, lost = read or is_given(y), lost or not (is_given(y) or sensors.absent[c])
         read = read and (merit.pace.lagging or ends_round(measurement.y, sensors.awaited))
         least = min(gains.predicted, 0.0) - gains.margin  # a step may back away on purpose
-        accept[0] = read and not lost and (forced or gains.measured >= least)
-        gains.length = length if (read or lost) and not forced else 0.0
+        accept[0] = read and not (lost or resting) and (forced or gains.measured >= least)
+        gains.length = length if (read or lost) and not (forced or resting) else 0.0
 
     @staticmethod
     @kernel
