@@ -6,6 +6,7 @@ A measurement at the step d, with t times the probe w on top, is taken to be at 
 
 A filter's variances are only as good as its prior, and a few readings say little about a Hessian
 H. So beyond the variances, H is taken to be wrong by as much as its own norm, in any direction.
+And a model that has missed a lag has next to no slopes, so without clear ones x moves slowly.
 """
 
 from __future__ import annotations
@@ -15,16 +16,20 @@ from math import sqrt
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.basis import Terms, regressors, response
 from ppdzd_blocks.blocks.adaptive.layout import square
-from ppdzd_blocks.blocks.adaptive.signals import Estimate
+from ppdzd_blocks.blocks.adaptive.signals import Estimate, is_noisy
 from ppdzd_blocks.blocks.adaptive.steering.lagrangian import Local
 from ppdzd_blocks.blocks.adaptive.steering.program import Constraint
 from ppdzd_blocks.blocks.adaptive.steering.room import Room
+from ppdzd_blocks.blocks.numerics.vectors import clip
 from ppdzd_blocks.linalg import copy, dot
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.model.records import Vector
 
 WAITING_GROWTH = 0.25  # first probes, for each frame of hold: slowly, so that the model keeps up
 WAITING_AMPLITUDE = 0.025  # under a larger probe, a sharp limit's curvature passes for noise
+HEARD = 7.0  # times 1 + the root of n: squared deviations by which slopes must stand out
+HIDDEN_LAG = 50.0  # samples: in its first hundred or two, a search may miss a lag this long,
+HIDDEN_ANSWER = 30.0  # and with it a steady answer to the probe of so many times the noise
 
 
 @kernel
@@ -111,6 +116,32 @@ def keep_clear(model: Estimate, local: Local, room: Room, j: int, out: Constrain
 
 
 @kernel
+def _is_unheard(model: Estimate, local: Local, room: Room, j: int) -> bool:
+    """Whether a lag is looked for in measurement j, which has shown neither one nor its slopes."""
+    compact()
+    theta, n, clearness = model.theta[j + 1], room.scale.size, 0.0
+    if not (room.pace.slow and is_noisy(local.R[j + 1], model.report[j + 1], theta.level)):
+        return False
+    for i in range(n):
+        clearness += square(theta.slopes[i]) / (model.variances[j + 1].slopes[i] + th.TINY)
+    return clearness < HEARD * (1 + sqrt(n)) and not dot(room.swing[j], room.swing[j])
+
+
+@kernel
+def _longest_blind_step(local: Local, room: Room, j: int, clearance: float) -> float:
+    """A step so short that the steepest slope which noise could hide takes a long lag to do harm.
+
+    Such a lag shows only as the level's trend, so what that will add is no longer room.
+    """
+    compact()
+    theta, frames, sides = local.theta[j + 1], HIDDEN_LAG / room.pace.frame, room.sides
+    later = theta.level + frames * theta.trend
+    left = clip(min(sides.upper[j] - later, later - sides.lower[j]), 0.0, abs(clearance))
+    steepest = HIDDEN_ANSWER * sqrt(local.R[j + 1]) / WAITING_AMPLITUDE
+    return (left if clearance > 0 else -clearance) / steepest * (1 + room.pace.time) / frames
+
+
+@kernel
 def shorten_if_unsafe(model: Estimate, local: Local, room: Room, d: Vector) -> None:
     """Halve d until each limit that holds now would surely still hold, with room to spare."""
     compact()
@@ -121,6 +152,8 @@ def shorten_if_unsafe(model: Estimate, local: Local, room: Room, d: Vector) -> N
             if after - _step_error(model, local, room, j) >= th.SAFE_KEEP * before:
                 break
             d *= 0.5
+        if _is_unheard(model, local, room, j):
+            d *= min(1.0, _longest_blind_step(local, room, j, before) / (sqrt(dot(d, d)) + th.TINY))
 
 
 @kernel
