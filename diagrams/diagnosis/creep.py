@@ -59,9 +59,8 @@ def _after(seen: Evidence, u: Motion, y: Motion, start: float) -> list[Creep]:
             change, time = slow.change * y.travel[j], slow.time * row
             problem = f"{y.label(j)} changed slowly, by {np.ptp(change):.2g} more than x explains"
             faded = np.ptp(change[-change.size // 3 :]) < FADED * np.ptp(change)
-            if proven := bool(
-                faded and time > ALLOWED * learnt and len(directions.T) == len(directions)
-            ):
+            proven = bool(faded and time > ALLOWED * learnt and seen.unit.size <= MOST_DIRECTIONS)
+            if proven:
                 problem = f"The plant is slower than the loop allows for: {y.label(j)} goes on "
                 problem += f"answering x with a time constant of roughly {seconds(time)}, so x "
                 problem += "may rest at the wrong point."

@@ -41,7 +41,7 @@ class Fit(NamedTuple):
 
 
 def slow_change(u: Array, reading: Array, lag: float, first: int = 0) -> Slow | None:
-    """What is slower than this lag, from this row on and since the last jump, if it could matter."""
+    """What is slower than this lag, from this row and from the last jump on, if it matters."""
     doublings = np.log2(reading.size / 2 / ALLOWED / lag)
     if reading.size - first < FEWEST_ROWS or doublings <= 0:
         return None

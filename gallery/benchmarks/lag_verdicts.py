@@ -3,7 +3,7 @@
     python lag_verdicts.py [--first SEED] [--plants N] [--loops NAME ...] [--store FOLDER] [--show]
 
 Each plant is run under each loop, and the true gap over the last fifth of the run says whether the
-loop was led astray. The thresholds were fixed on the seeds below 126.
+loop was led astray. The thresholds were fixed on the seeds below 210.
 """
 
 import argparse
@@ -20,10 +20,12 @@ from ppdzd_blocks.diagrams import Controller, Optimizer, adaptive, diagnose, sel
 
 ASTRAY, ARRIVED = 0.05, 0.02  # gaps. A run between the two is left out
 SHORT, TAIL = 40, 30  # time constants: a run that is cut short; a second lag in the cost
-LOOPS = {  # name: (whether it is an Optimizer, its time_constant, its settle in time constants)
+LOOPS = {  # name: (whether it is an Optimizer, its hint and its settle in time constants)
     "learns": (True, None, 0),
     "learns, cut short": (True, None, 0),
     "learns, slow tail": (True, None, 0),
+    "hint too short": (True, 1 / 5, 0),
+    "hint too long": (True, 5, 0),
     "time_constant=0": (True, 0, 0),
     "settle 1": (True, None, 1),
     "settle 5": (True, None, 5),
@@ -78,10 +80,10 @@ class Random(Trial):
 
 def run_of(trial, loop, seed):
     """With an even seed a controller's history, and with an odd one a simulation's result."""
-    learns, time_constant, wait = LOOPS[loop]
+    learns, hint, wait = LOOPS[loop]
     box, rng, clock = Box(trial.lower, trial.upper), np.random.default_rng(seed), itertools.count()
     options = {"x0": trial.x0, "settle": round(wait * trial.tau)}
-    options |= {"time_constant": time_constant} if learns else {}
+    options |= {"time_constant": hint and hint * trial.tau} if learns else {}
     holds = (30 if learns else 60) * (trial.x0.size + 1)
     samples = round(max(1500, 150 * trial.tau, holds * options["settle"]))
     samples = round(SHORT * trial.tau) if "cut short" in loop else samples
@@ -131,7 +133,7 @@ def labelled(seeds, store, loops=LOOPS):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=126)
+    parser.add_argument("--first", type=int, default=210)
     parser.add_argument("--plants", type=int, default=21)
     parser.add_argument("--loops", nargs="+", choices=LOOPS, default=list(LOOPS))
     parser.add_argument("--store", type=Path, help="a folder that keeps the runs for next time")

@@ -92,6 +92,18 @@ def lagging():
     _limits(["exact", "noise"], 800, lag=8, safe=True)
 
 
+def overshoots():
+    """The table of docs/optimizer.md, on seeds that no threshold was chosen on."""
+    print("| Readings | Lag | Over 5% of the room | Worst | Median gap |\n|---|---|---|---|---|")
+    cases = [("noise", 0, 800), ("lost_noise", 0, 800), ("slow_noise", 0, 800), ("noise", 8, 800)]
+    for name, lag, steps in [*cases, ("noise", 25, 1500), ("noise", 60, 2500)]:
+        seeds = range(1000, 1000 + (24 if lag else 40))
+        rows = np.array([Curved(s).run(s, SPOILERS[name], steps, lag, safe=True) for s in seeds])
+        worst, gap = rows[:, 0].clip(0), np.median(rows[:, 4])
+        over = f"{np.sum(worst > 0.05)} of {worst.size}"
+        print(f"| {name} | {lag} | {over} | {worst.max():.0%} | {gap:.0%} |", flush=True)
+
+
 def slow():
     _limits(["lost_each", "slow", "slow_noise"], 1500)
 
@@ -125,6 +137,6 @@ def units():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (safe, lagging, slow, units)}
+    parts = {part.__name__: part for part in (safe, lagging, overshoots, slow, units)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -48,7 +48,7 @@ class Choice(Record):
     candidate: float  # the neighbour that is being weighed. In a trial it is the way back
     on_trial: bool  # whether the last change has yet to prove itself
     stay: float  # the readings since the last change
-    credit: float  # the trials that may be made of neighbours that have been tried before
+    credit: float  # the trials that may be made on the off chance. Under a lag, every trial counts
     origin: float  # the neighbour from which x came here, or -1 if the load has changed since
     home: Home
 
@@ -66,6 +66,7 @@ class Models(Record):
     sides: Bounds
     multipliers: Vector  # the step's own, since the smoothed ones outlast a trial that failed
     safe: bool
+    pace: Pace
 
 
 class Circumstances(Record):
@@ -177,7 +178,8 @@ def _leave(choice: Choice, h: int, models: Models, readings: float) -> None:
     home.cost, home.drift, home.readings = cost.forecast, cost.theta.trend, readings
     for j, weight in enumerate(models.multipliers):
         home.drift += weight * models.channels[j + 1].theta.trend
-    choice.credit -= choice.neighbours[h].age < UNTRIED
+    if models.pace.lagging or choice.neighbours[h].age < UNTRIED:
+        choice.credit = max(choice.credit - 1, -1.0)
     _change(choice, h, True)
 
 
@@ -238,7 +240,10 @@ def _is_due(choice: Choice, h: int, models: Models, inside: bool, readings: floa
         return False
     if promised <= violation and _is_stale(neighbour, models):
         return True
-    afforded = neighbour.age >= UNTRIED or choice.credit >= (0.0 if better else 1.0)
+    # Under a lag, to try every change of two inputs would keep x moving for hundreds of samples.
+    likely = better or cost.promise - cost.forecast < _noise(models, 1.0)
+    likely = likely or dot(neighbour.move, neighbour.move) == 1 or not models.pace.lagging
+    afforded = (likely and neighbour.age >= UNTRIED) or choice.credit >= (0.0 if better else 1.0)
     return afforded and _priority(neighbour) >= highest
 
 
@@ -274,6 +279,7 @@ class Switch(AdaptiveBlock):
     These inputs get no probe. The neighbours take turns, since the plant may have changed unseen. A
     second step works out what each promises, and one that promises a gain comes sooner. Trials are
     rare, except that all neighbours are tried at the start, and after a clear gain or a new load.
+    Under a lag that leaves out the changes of two inputs that are forecast to lose.
 
     Ports:
         forecast, promise: Each channel's value after the step, and after the candidate's step.
