@@ -101,3 +101,25 @@ def test_a_creep_that_has_not_faded_may_be_a_load_and_is_neither_settled_nor_a_f
 def test_a_slow_second_lag_is_learnt_or_else_the_loop_is_not_called_settled(samples):
     controller = controlled(4, 200, samples)
     assert not (astray(controller.x) and controller.health.settled), controller.health
+
+
+def with_tail(tail, load, seed):
+    """A bowl behind a lag of 6 samples, and a linear part that takes 200 to come back."""
+    controller = Controller.of(Optimizer(Box(0, 1), 0, x0=START, seed=seed))
+    quick, slow = START, START
+    for k, noise in enumerate(np.random.default_rng(seed).normal(0, 0.002, 1200)):
+        u = controller.ask()
+        quick, slow = quick + (u - quick) / 6, slow + (u - slow) / 200
+        controller.tell(np.sum((quick - BEST) ** 2) + np.dot(tail, u - slow) + load(k) + noise)
+    return controller
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_tail_across_the_way_that_x_came_is_not_called_settled(seed):
+    controller = with_tail([0.25, 0.2], lambda k: 0, seed)  # so f hardly creeps after x arrives
+    assert astray(controller.x) and not controller.health.settled, controller.health
+
+
+def test_a_jump_of_the_load_is_not_taken_for_a_slow_tail():
+    controller = with_tail([0, 0], lambda k: 0.1 * (k > 400), seed=0)
+    assert not astray(controller.x) and controller.health.settled, controller.health

@@ -76,6 +76,19 @@ def test_two_whole_inputs_leave_a_valley_along_its_diagonal():
     assert usual(drive(one, valley, 900)[500:]) == [6, 6]
 
 
+def test_two_whole_inputs_behind_a_lag_rest_from_the_moment_that_they_arrive():
+    one = Controller.of(Optimizer(Box(0, 8), 0, x0=[1, 6], integer=[0, 1], seed=0))
+    cost = [13.0]
+
+    def bowl(x):
+        cost[0] += (np.sum((x - [4, 4]) ** 2) - cost[0]) / 8
+        return cost[0], []
+
+    applied = drive(one, bowl, 1800, noise=0.01)
+    rest = applied[(applied == 4).all(axis=1).argmax() :][:1000]
+    assert usual(rest) == [4, 4] and np.diff(rest, axis=0).any(axis=1).sum() <= 10
+
+
 def test_it_follows_a_load_that_drifts_and_never_jumps():
     one = Controller.of(Optimizer(Box(0, 20), 0, x0=[4], integer=[0], time_constant=0))
 

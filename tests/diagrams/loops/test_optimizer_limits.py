@@ -48,6 +48,22 @@ def test_safe_does_not_outrun_a_long_lag_that_it_has_yet_to_learn(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+def test_safe_does_not_outrun_a_long_lag_that_noise_hides(seed):
+    worst, *_ = Curved(seed).run(seed, SPOILERS["noise"], 700, lag=40, safe=True)
+    assert worst < 0.05
+
+
+def test_lost_readings_do_not_carry_a_safe_x_along_while_it_waits():
+    one = Controller.of(Optimizer(Box(0, 1), 1, x0=[0.5, 0.5], safe=True, seed=0))
+    rng = np.random.default_rng(0)
+    for _ in range(70):
+        u = one.ask()
+        assert abs(u - 0.5).max() <= 0.025 + 1e-12  # the largest probe about the start
+        y = SPOILERS["lost_noise"](np.array([u @ u, u.sum() - 2]), 0, rng)
+        one.tell(y[0], y[1:])
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_limit_that_is_read_one_time_in_ten_is_met_in_the_end(seed):
     *_, end, gap = Curved(seed).run(seed, SPOILERS["slow"], 1500)
     assert end < 1e-4 and abs(gap) < 1e-3
