@@ -116,15 +116,16 @@ def keep_clear(model: Estimate, local: Local, room: Room, j: int, out: Constrain
 
 
 @kernel
-def _is_unheard(model: Estimate, local: Local, room: Room, j: int) -> bool:
-    """Whether a lag is looked for in measurement j, which has shown neither one nor its slopes."""
+def _heard(model: Estimate, local: Local, room: Room, j: int) -> float:
+    """From 0 to 1, how sure it is that no lag which is still looked for hides measurement j."""
     compact()
     theta, n, clearness = model.theta[j + 1], room.scale.size, 0.0
-    if not (room.pace.slow and is_noisy(local.R[j + 1], model.report[j + 1], theta.level)):
-        return False
+    noisy = is_noisy(local.R[j + 1], model.report[j + 1], theta.level)
+    if not (room.pace.slow and noisy) or dot(room.swing[j], room.swing[j]):
+        return 1.0
     for i in range(n):
         clearness += square(theta.slopes[i]) / (model.variances[j + 1].slopes[i] + th.TINY)
-    return clearness < HEARD * (1 + sqrt(n)) and not dot(room.swing[j], room.swing[j])
+    return square(clip(clearness / (HEARD * (1 + sqrt(n))) - 1, 0.0, 1.0))
 
 
 @kernel
@@ -152,8 +153,10 @@ def shorten_if_unsafe(model: Estimate, local: Local, room: Room, d: Vector) -> N
             if after - _step_error(model, local, room, j) >= th.SAFE_KEEP * before:
                 break
             d *= 0.5
-        if _is_unheard(model, local, room, j):
-            d *= min(1.0, _longest_blind_step(local, room, j, before) / (sqrt(dot(d, d)) + th.TINY))
+        heard = _heard(model, local, room, j)
+        if heard < 1:
+            blind = _longest_blind_step(local, room, j, before)
+            d *= min(1.0, heard + blind / (sqrt(dot(d, d)) + th.TINY))
 
 
 @kernel
