@@ -29,6 +29,7 @@ from ppdzd_blocks.blocks.adaptive.lag.search import (
 )
 from ppdzd_blocks.blocks.adaptive.layout import square
 from ppdzd_blocks.blocks.adaptive.signals import Refit
+from ppdzd_blocks.blocks.numerics.vectors import clip
 from ppdzd_blocks.linalg import copy
 from ppdzd_blocks.model.kernels import compact, kernel
 from ppdzd_blocks.model.records import Record, Vector
@@ -65,8 +66,8 @@ def settling(lag: Lag) -> float:
 
 @kernel
 def is_suspect(channel: Channel) -> bool:
-    """Whether a channel has no lag so far, though one would predict it clearly better."""
-    return not channel.adopted.lagged and channel.proof > lt.SUS * log(1 + channel.held)
+    """Whether a channel has no lag so far, though there are clear grounds for one."""
+    return not channel.adopted.lagged and channel.proof > log(1 + channel.held)
 
 
 @kernel
@@ -112,7 +113,8 @@ def _try_first_lag(channel: Channel, expected: bool, probed: bool, search: Searc
         margin += lt.LATE_MARGIN * square(min(channel.held / len(search.work.log.entries), 1.0))
     copy(guesses.still.flat, channel.adopted.flat)
     shown = guesses.still.loss - guesses.best.loss
-    channel.proof = grounds(guesses, search) if probed and shown > log(1 + channel.held) else 0.0
+    testable = probed and channel.held < lt.YOUNG and shown > log(1 + channel.held)
+    channel.proof = grounds(guesses, search) if testable else 0.0
     shown = evidence(guesses, probed, search) if shown > margin else shown
     channel.doubted = (channel.doubted or channel.held) if shown > margin else 0.0
     confirmed = channel.doubted <= lt.CONFIRM * channel.held + lt.CONFIRM_FREE
@@ -191,12 +193,13 @@ def refit_channel(channel: Channel, search: Search) -> None:
 
 @kernel
 def reconsider(
-    channel: Channel, example: Guess, expected: bool, probed: bool, search: Search
+    channel: Channel, example: Guess, expected: bool, probed: bool, effort: float, search: Search
 ) -> None:
-    """Search for one round. `example` is the lag of another channel, which is worth a try."""
+    """Search for a round, or a few if they are cheap. `example` is the lag of another channel."""
     compact()
-    search.kin = example.at[TIME] if example.lagged else 0.0
-    search_round(channel.guesses, example, search)
+    log_, search.kin = search.work.log, example.at[TIME] if example.lagged else 0.0
+    for _ in range(int(clip(th.LOG_LENGTH / (effort * entries_in(log_)), 1.0, lt.MOST_ROUNDS))):
+        search_round(channel.guesses, example, search)
     if channel.adopted.lagged:
         _review_lag(channel, probed, search)
     else:
