@@ -97,7 +97,7 @@ def overshoots():
     print("| Readings | Lag | Over 5% of the room | Worst | Median gap |\n|---|---|---|---|---|")
     cases = [("noise", 0, 800), ("lost_noise", 0, 800), ("slow_noise", 0, 800), ("noise", 8, 800)]
     for name, lag, steps in [*cases, ("noise", 25, 1500), ("noise", 60, 2500)]:
-        seeds = range(1000, 1000 + (24 if lag else 40))
+        seeds = range(2000, 2000 + (24 if lag else 40))
         rows = np.array([Curved(s).run(s, SPOILERS[name], steps, lag, safe=True) for s in seeds])
         worst, gap = rows[:, 0].clip(0), np.median(rows[:, 4])
         over = f"{np.sum(worst > 0.05)} of {worst.size}"

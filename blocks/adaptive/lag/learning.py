@@ -136,6 +136,7 @@ def _attend(channels: Table[Channel], problem: Problem, clock: Clock, search: Se
         return False
     channel = channels[c]
     lagged = channel.adopted.lagged
+    search.kf.sharpness = th.SAFE_SHARPNESS if problem.safe and c else 1.0
     prepare(channel, problem.beliefs[c].R, problem.beliefs[c].report.size, search)
     if due >= 0:
         # A hint, another channel's lag or a long wait for the first answer all point to a lag.
@@ -257,6 +258,7 @@ class PlantLag(AdaptiveBlock):
             "timing": pace.flat,
             "stride": pace.frame,
             "extended": 1.0,
+            "sharpness": 1.0,
             "Terms.couplings": Shape(len(self.pairs)),
             "Entry.y": Shape(k),
             "Moments.products": Shape(len(self.pairs)),

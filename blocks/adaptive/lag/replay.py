@@ -103,6 +103,7 @@ class Replay(Record):
     Pphi: Vector
     move: Move
     backgrounds: Table[Background]
+    sharpness: float  # how many times sooner than usual the channel may bend
     remember_at: int  # the number of entries to keep, when the rest become the background; or 0
 
 
@@ -114,6 +115,7 @@ def _set_prior(kf: Replay, y: float, wide: float, span: float, ramp: float) -> N
     lag's free response would be the only term that could fit it.
     """
     theta, P, bandwidth = kf.theta, kf.P.matrix, kf.given.bandwidth
+    curved = square(th.CURVATURE_PRIOR * kf.sharpness) * wide
     theta.flat[:] = 0.0
     P[:] = 0.0
     theta.level, P[LEVEL, LEVEL] = y, wide + kf.R
@@ -121,10 +123,10 @@ def _set_prior(kf: Replay, y: float, wide: float, span: float, ramp: float) -> N
     P[TREND, TREND] = grown * kf.R * square(bandwidth) + square(ramp)
     for i in range(theta.slopes.size):
         P[slope_at(i), slope_at(i)] = wide
-        P[curvature_at(theta, i), curvature_at(theta, i)] = square(th.CURVATURE_PRIOR) * wide
+        P[curvature_at(theta, i), curvature_at(theta, i)] = curved
     for h in range(theta.couplings.size):
         a = coupling_at(theta, h)
-        P[a, a] = th.COUPLING_PRIOR * square(th.CURVATURE_PRIOR) * wide
+        P[a, a] = th.COUPLING_PRIOR * curved
     for a in range(extra_at(theta, 1), len(P)):
         P[a, a] = wide * kf.given.transients if kf.lag.time else 0.0
     for a in range(extra_at(theta, 1), extra_at(theta, 3) if kf.lag.time else 0):

@@ -6,7 +6,7 @@ A measurement at the step d, with t times the probe w on top, is taken to be at 
 
 A filter's variances are only as good as its prior, and a few readings say little about a Hessian
 H. So beyond the variances, H is taken to be wrong by as much as its own norm, in any direction.
-And a model that has missed a lag has next to no slopes, so without clear ones x moves slowly.
+And a model that has missed a lag has next to no slopes, so without clear ones x creeps.
 """
 
 from __future__ import annotations
