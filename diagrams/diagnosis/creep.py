@@ -51,6 +51,7 @@ def _after(seen: Evidence, u: Motion, y: Motion, start: float) -> list[Creep]:
     inputs, readings = (v - v[-int(LATE * len(v)) :].mean(axis=0) for v in (inputs, readings))
     directions = np.linalg.eigh(inputs.T @ inputs)[1][:, -MOST_DIRECTIONS:]
     inputs = inputs @ directions / (np.linalg.norm(np.ptp(inputs, axis=0)) or 1)
+    merged = np.diff(y.t[y.t >= start]).max(initial=0)  # a jump within such a row looks like a lag
     for j, learnt in itertools.islice(seen.deciding.items(), MOST_READINGS):
         # A lag that is far from the others may have been learnt wrongly.
         lag = max(np.clip(learnt, seen.lag / MARGIN, MARGIN * seen.lag), probe.hold / ALLOWED)
@@ -59,7 +60,8 @@ def _after(seen: Evidence, u: Motion, y: Motion, start: float) -> list[Creep]:
             change, time = slow.change * y.travel[j], slow.time * row
             problem = f"{y.label(j)} changed slowly, by {np.ptp(change):.2g} more than x explains"
             faded = np.ptp(change[-change.size // 3 :]) < FADED * np.ptp(change)
-            proven = bool(faded and time > ALLOWED * learnt and seen.unit.size <= MOST_DIRECTIONS)
+            slower = time > ALLOWED * max(learnt, merged)
+            proven = bool(faded and slower and seen.unit.size <= MOST_DIRECTIONS)
             if proven:
                 problem = f"The plant is slower than the loop allows for: {y.label(j)} goes on "
                 problem += f"answering x with a time constant of roughly {seconds(time)}, so x "

@@ -18,7 +18,7 @@ FEWEST_ROWS = 2 * STRETCHES
 ALLOWED = 3  # time constants of a lag that are allowed for: a twentieth of its answer is then left
 FINER = 8  # slow copies that are tried about the best of those that are an octave apart
 PRIOR = 3.0  # the usual size of a term: a bowl that x has come down has slopes of up to 2
-BENDS, LOAD = 12, 0.05  # the degree of a load in time, and the share of that size for its terms
+BENDS, LOAD = 12, 0.05  # a load's degree in Chebyshev's polynomials, and their share of that size
 EXACT, CUBIC = 3e-4, 0.1  # the least misfit of such a model, and that for the cube of a distance
 PROOF = 20.0  # nats by which a rival must beat nothing, since none of them is exact
 SLIGHT = 0.02  # a smaller change may be the model's misfit, or that of rows that were merged
@@ -48,7 +48,7 @@ def slow_change(u: Array, reading: Array, lag: float, first: int = 0) -> Slow | 
     far = _lagged(CUBIC * np.linalg.norm(u, axis=1) ** 3, lag)
     parts = reading, far + _lagged(far, lag), u, _quick(u, lag)
     y, far, present, quick = (_means(part[first:], MEANS) for part in parts)
-    load = LOAD * np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, y.size), BENDS)
+    load = LOAD * np.cos(np.outer(np.arccos(np.linspace(-1, 1, y.size)), range(BENDS + 1)))
     errors = np.hypot(EXACT, far)
     for _ in range(2):
         left = _fit(quick, load, y, errors).left * errors
@@ -81,7 +81,8 @@ def slow_change(u: Array, reading: Array, lag: float, first: int = 0) -> Slow | 
 def _worth(left: Array) -> float:
     """What a row is worth, if these errors are larger than 1, or last."""
     lasting = _means(left, STRETCHES)
-    return 1 / max(1, np.mean(left**2), np.mean(lasting**2) * (left.size // lasting.size))
+    excess = np.mean(lasting**2) * (left.size // lasting.size)
+    return 1 / float(np.max([1, np.mean(left**2), excess]))
 
 
 def _quick(u: Array, lag: float) -> Array:
