@@ -29,9 +29,9 @@ class Creep(NamedTuple):
 def creep(seen: Evidence) -> Creep | None:
     """The whole run shows the slowest lags. The time judged, if that is shorter, shows the rest."""
     u, y = seen.inputs, seen.readings
-    if not (seen.tunes_itself and u and y and seen.probes) or seen.lags is None:
+    if not (seen.tunes_itself and u and y and seen.frame) or seen.lags is None:
         return None
-    if u.final.size != seen.unit.size:
+    if u.final.size != seen.unit.size or not seen.probes[0].clocked:
         return None
     wired = np.flatnonzero(np.any([np.zeros(BINS), *seen.sources.values()], axis=0))
     starts = {seen.start + seen.span * (wired[-1] + 1) / BINS} if wired.size else {0, seen.start}
@@ -45,13 +45,13 @@ def _after(seen: Evidence, u: Motion, y: Motion, start: float) -> list[Creep]:
     period, delay = probe.number("period"), probe.lag.item()
     row = period * max(1, np.ceil((y.end - start) / period / MOST_ROWS))
     edges = y.end - row * np.arange((y.end - start - delay) // row, -1, -1)
-    if edges.size < FEWEST_ROWS:
+    merged = np.diff(y.t[y.t >= start]).max(initial=0)  # a jump within such a row looks like a lag
+    if edges.size < FEWEST_ROWS or FEWEST_ROWS * merged > y.end - start:
         return found
     inputs, readings = u.between(edges - delay) / seen.unit, y.between(edges)
     inputs, readings = (v - v[-int(LATE * len(v)) :].mean(axis=0) for v in (inputs, readings))
     directions = np.linalg.eigh(inputs.T @ inputs)[1][:, -MOST_DIRECTIONS:]
     inputs = inputs @ directions / (np.linalg.norm(np.ptp(inputs, axis=0)) or 1)
-    merged = np.diff(y.t[y.t >= start]).max(initial=0)  # a jump within such a row looks like a lag
     for j, learnt in itertools.islice(seen.deciding.items(), MOST_READINGS):
         # A lag that is far from the others may have been learnt wrongly.
         lag = max(np.clip(learnt, seen.lag / MARGIN, MARGIN * seen.lag), probe.hold / ALLOWED)
