@@ -272,7 +272,9 @@ class PlantModel(AdaptiveBlock):
         safe: bool = False,
         **options: Any,
     ) -> None:
-        self.x0, self.first, self.sharpness = x0, first, th.SAFE_SHARPNESS if safe else 1.0
+        self.x0, self.first = x0, first
+        # A context goes far from the centre, where so rough a model could not use its readings.
+        self.sharpness = th.SAFE_SHARPNESS if safe and not layout.context else 1.0
         self.rough_slopes = np.zeros((layout.channels, 0))
         if jacobian is not None:
             self.rough_slopes = np.vstack([np.zeros(layout.n), jacobian * layout.scale])
