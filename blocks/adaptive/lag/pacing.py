@@ -158,20 +158,6 @@ def _may_hide_lag(channels: Table[Channel], problem: Problem, frames: float) -> 
 
 
 @kernel
-def _has_answered(channel: Channel, belief: Belief) -> bool:
-    return channel.answered or (_is_exact(belief) and belief.report.size > 0)
-
-
-@kernel
-def _limits_are_silent(channels: Table[Channel], problem: Problem) -> bool:
-    """Whether there are limits, and none has answered. A prompt cost would then run x into them."""
-    silent = len(channels) > 1
-    for c in range(1, len(channels)):
-        silent = silent and not _has_answered(channels[c], problem.beliefs[c])
-    return silent
-
-
-@kernel
 def set_pace(channels: Table[Channel], problem: Problem, hint: float, clock: Clock) -> None:
     """Set the frame and the probe's holds. No step is taken until the plant has answered.
 
@@ -187,13 +173,12 @@ def set_pace(channels: Table[Channel], problem: Problem, hint: float, clock: Clo
     for c in range(problem.first, len(channels)):
         channel, belief = channels[c], problem.beliefs[c]
         exact = exact and _is_exact(belief)
-        answered = _has_answered(channel, belief)
+        answered = channel.answered or (_is_exact(belief) and belief.report.size > 0)
         heard, doubted = heard or answered, doubted or channel.doubted > 0
         unheard = unheard or (problem.safe and not answered and _matters(problem, c))
     pace, frames = clock.pace, clock.age / clock.pace.frame
     silent = (unheard or not heard) and not exact
     wary = problem.safe and _may_hide_lag(channels, problem, frames)
-    wary = wary or (not exact and frames < SAFE_WAIT and _limits_are_silent(channels, problem))
     patient = frames <= lt.PATIENT and (pace.waiting or not clock.presumed or problem.safe)
     pace.waiting = (silent or wary) and problem.probed and patient
     if pace.waiting and exact:  # a limit has not stirred at all, so probe as for a lag
