@@ -140,7 +140,8 @@ def _review_lag(channel: Channel, probed: bool, search: Search) -> None:
     gain -= lt.STRETCH * max(best.at[TIME] - adopted.at[TIME], 0.0)
     if gain > lt.KEEP and probed and best.at[TIME] > adopted.at[TIME] + lt.MUCH_LONGER:
         gain = min(gain, probe_evidence(best, search) - probe_evidence(adopted, search))
-    if shown < -lt.KEEP - lt.REFUTED * channel.proof:
+    unearned = channel.held > lt.GRACE and channel.proof < lt.PROBATION * log(channel.held)
+    if unearned or shown < -lt.KEEP - lt.REFUTED * channel.proof:
         _adopt(channel, channel.guesses.still, search)
         channel.proof = 0.0
     elif gain > log(1 + channel.held):
