@@ -136,7 +136,8 @@ def _review_lag(channel: Channel, probed: bool, search: Search) -> None:
     shown = channel.guesses.still.loss - best.loss
     shown = evidence(channel.guesses, probed, search) if channel.proof < lt.CERTAIN else shown
     channel.proof = max(channel.proof, shown)
-    gain = min(adopted.loss - best.loss, shown) - lt.REMEMBERED * (channel.proof - max(shown, 0.0))
+    faded = max(min(channel.proof, lt.CERTAIN) - max(shown, 0.0), 0.0)
+    gain = min(adopted.loss - best.loss, shown) - lt.REMEMBERED * faded
     gain -= lt.STRETCH * max(best.at[TIME] - adopted.at[TIME], 0.0)
     if gain > lt.KEEP and probed and best.at[TIME] > adopted.at[TIME] + lt.MUCH_LONGER:
         gain = min(gain, probe_evidence(best, search) - probe_evidence(adopted, search))
