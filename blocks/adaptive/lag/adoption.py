@@ -67,7 +67,7 @@ def settling(lag: Lag) -> float:
 @kernel
 def is_suspect(channel: Channel) -> bool:
     """Whether a channel has no lag so far, though there are clear grounds for one."""
-    return not channel.adopted.lagged and channel.proof > log(1 + channel.held)
+    return not channel.adopted.lagged and channel.proof > lt.GROUNDS * log(1 + channel.held)
 
 
 @kernel

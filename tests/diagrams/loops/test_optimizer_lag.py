@@ -89,6 +89,29 @@ def test_a_plant_that_takes_a_hundred_samples_to_answer(seed=0):
     assert np.allclose(x, BEST, atol=0.03)
 
 
+@pytest.mark.parametrize("answer", ["first order", "dead time"])
+def test_a_load_that_is_on_its_way_from_the_start_is_not_taken_for_a_slow_lag(answer):
+    """The load moves f by eight times what there is to gain. As the median of the seeds."""
+    misses, lags = [], []
+    for seed in range(3):
+        one, plant = controller(seed=seed), Lagging(answer, seed=seed)
+        for k in range(50 * TAU):
+            f, g = plant.read(one.ask())
+            one.tell(f + 3 * np.sin(2 * np.pi * k / (120 * TAU)), g)
+        misses.append(np.abs(one.x - BEST).max())
+        lags.append(learnt(one)[0])
+    assert np.median(misses) < 0.05 and np.median(lags) < 4 * TAU
+
+
+def test_a_plant_that_never_answers_is_read_at_a_steady_pace():
+    one, rng, frames = controller(), np.random.default_rng(0), []
+    for _ in range(700):
+        one.ask()
+        one.tell(rng.normal(), [rng.normal() - 100])
+        frames.append(one._context.array("lag", "pace")[4])
+    assert np.count_nonzero(np.diff(frames)) < 30
+
+
 def test_it_follows_an_optimum_that_moves(seed=0):
     one, plant = controller(seed=seed), Lagging(seed=seed)
     drive(one, plant)
