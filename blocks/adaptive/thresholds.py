@@ -247,6 +247,7 @@ LOG_LENGTH = 160  # entries, which is about 20 time constants
 RESTS = 2  # readings of one input after the first probes: a plant that lags goes on moving
 TRANSIENT_ERROR = 0.3  # share of the third derivative that a move leaves in the transients
 LAG_RADIUS = 0.2  # in one lag: a step is not tested before the next, so it is kept shorter
+LAG_DAMPING = 1.6  # times the usual, since a wrong lag errs by more than the slopes' variance says
 LAG_NOISE = 5.0  # times the noise: a lag lets through only a part of each probe
 LAG_SLOPE = 0.2  # of a probe's first-order cost: a lag smooths that away too
 LAG_SHARE = 0.55  # in the place of LEAST_SHARE, since the lag has to be kept track of too

@@ -131,6 +131,7 @@ def factor_hessian(local: Local, radius: float, unit: float, convex: bool, qp: P
     B, outlook, caution = local.B, local.outlook, local.caution
     for i in range(len(B)):
         damping = th.DAMPING * sqrt(outlook.slope_variance[i]) / radius
+        damping *= th.LAG_DAMPING if local.pace.lagging else 1.0
         if convex or caution > 1:
             B[i, i] = caution * outlook.curvature[i] + (caution - 1) * damping
         B[i, i] += damping
