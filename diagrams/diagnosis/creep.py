@@ -50,8 +50,11 @@ def _after(seen: Evidence, u: Motion, y: Motion, start: float) -> list[Creep]:
         return found
     inputs, readings = u.between(edges - delay) / seen.unit, y.between(edges)
     inputs, readings = (v - v[-int(LATE * len(v)) :].mean(axis=0) for v in (inputs, readings))
-    directions = np.linalg.eigh(inputs.T @ inputs)[1][:, -MOST_DIRECTIONS:]
+    directions = np.linalg.eigh(inputs.T @ inputs)[1]
     inputs = inputs @ directions / (np.linalg.norm(np.ptp(inputs, axis=0)) or 1)
+    rest, inputs = inputs[:, :-MOST_DIRECTIONS], inputs[:, -MOST_DIRECTIONS:]
+    if rest.size:  # the cost of the probes in all other directions goes by their length
+        inputs = np.column_stack([inputs, np.linalg.norm(rest, axis=1)])
     for j, learnt in itertools.islice(seen.deciding.items(), MOST_READINGS):
         # A lag that is far from the others may have been learnt wrongly.
         lag = max(np.clip(learnt, seen.lag / MARGIN, MARGIN * seen.lag), probe.hold / ALLOWED)

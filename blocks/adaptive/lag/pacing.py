@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import exp, sqrt
+from math import exp, log, sqrt
 from typing import Annotated
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
@@ -151,7 +151,8 @@ def _may_hide_lag(channels: Table[Channel], problem: Problem, frames: float) -> 
     for c in range(1, len(channels)):
         channel, belief = channels[c], problem.beliefs[c]
         known = channel.adopted.lagged or (_is_exact(belief) and belief.report.size > 0)
-        likely = frames < SAFE_WAIT or is_suspect(channel)
+        lead = channel.guesses.still.loss - channel.guesses.best.loss
+        likely = frames < SAFE_WAIT or lead > log(1 + channel.held)
         hidden = hidden or (_matters(problem, c) and not known and likely)
         inside = inside and sides.lower[c - 1] <= belief.theta.level <= sides.upper[c - 1]
     return hidden and inside
