@@ -65,9 +65,14 @@ def settling(lag: Lag) -> float:
 
 
 @kernel
+def _least_grounds(channel: Channel) -> float:
+    return lt.GROUNDS * log(1 + channel.held)
+
+
+@kernel
 def is_suspect(channel: Channel) -> bool:
     """Whether a channel has no lag so far, though there are clear grounds for one."""
-    return not channel.adopted.lagged and channel.proof > lt.GROUNDS * log(1 + channel.held)
+    return not channel.adopted.lagged and channel.proof > _least_grounds(channel)
 
 
 @kernel
@@ -113,7 +118,7 @@ def _try_first_lag(channel: Channel, expected: bool, probed: bool, search: Searc
         margin += lt.LATE_MARGIN * square(min(channel.held / len(search.work.log.entries), 1.0))
     copy(guesses.still.flat, channel.adopted.flat)
     shown = guesses.still.loss - guesses.best.loss
-    testable = probed and channel.held < lt.YOUNG and shown > log(1 + channel.held)
+    testable = probed and channel.held < lt.YOUNG and shown > _least_grounds(channel)
     channel.proof = grounds(guesses, search) if testable else 0.0
     shown = evidence(guesses, probed, search) if shown > margin else shown
     channel.doubted = (channel.doubted or channel.held) if shown > margin else 0.0
@@ -199,8 +204,9 @@ def reconsider(
 ) -> None:
     """Search for a round, or a few if they are cheap. `example` is the lag of another channel."""
     compact()
-    log_, search.kin = search.work.log, example.at[TIME] if example.lagged else 0.0
-    for _ in range(int(clip(th.LOG_LENGTH / (effort * entries_in(log_)), 1.0, lt.MOST_ROUNDS))):
+    search.kin = example.at[TIME] if example.lagged else 0.0
+    affordable = th.LOG_LENGTH / (effort * entries_in(search.work.log))
+    for _ in range(int(clip(affordable, 1.0, lt.MOST_ROUNDS))):
         search_round(channel.guesses, example, search)
     if channel.adopted.lagged:
         _review_lag(channel, probed, search)

@@ -85,8 +85,8 @@ def most_due(channels: Table[Channel], problem: Problem, pace: Pace) -> int:
         interval = min(interval, 2 * problem.effort) if channel.doubted else interval
         interval = interval / lt.SUSPECT_HASTE if is_suspect(channel) else interval
         if not _matters(problem, c):
-            suspected = pace.lagging or pace.waiting
-            interval = lt.UNIMPORTANT * (1 + interval) if suspected else th.HUGE
+            slow = pace.lagging or pace.waiting
+            interval = lt.UNIMPORTANT * (1 + interval) if slow else th.HUGE
         if channel.idle / interval > most:
             chosen, most = c, channel.idle / interval
     return chosen
@@ -180,6 +180,7 @@ def set_pace(channels: Table[Channel], problem: Problem, hint: float, clock: Clo
     pace, frames = clock.pace, clock.age / clock.pace.frame
     silent = (unheard or not heard) and not exact
     wary = problem.safe and _may_hide_lag(channels, problem, frames)
+    # A long wait lengthens the frames once it has ended, and that must not start it again.
     patient = frames <= lt.PATIENT and (pace.waiting or not clock.presumed or problem.safe)
     pace.waiting = (silent or wary) and problem.probed and patient
     if pace.waiting and exact:  # a limit has not stirred at all, so probe as for a lag

@@ -12,13 +12,7 @@ from typing import Annotated
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.lag import thresholds as lt
-from ppdzd_blocks.blocks.adaptive.lag.dynamics import (
-    FAKE,
-    FROZEN,
-    GENUINE,
-    UNPROBED,
-    LagWork,
-)
+from ppdzd_blocks.blocks.adaptive.lag.dynamics import FAKE, FROZEN, GENUINE, UNPROBED, LagWork
 from ppdzd_blocks.blocks.adaptive.lag.record import Log, entries_in, entry_at
 from ppdzd_blocks.blocks.adaptive.lag.replay import Replay, replay
 from ppdzd_blocks.blocks.adaptive.layout import square
