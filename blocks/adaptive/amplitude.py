@@ -67,10 +67,15 @@ class Problem(Record):
 
 
 @kernel
+def _fade(readings: float, uses: float, pace: Pace, n: int) -> float:
+    """1 for so many times n + 1 readings, and then less. Those within one lag count as one."""
+    return min(1.0, sqrt(readings * (n + 1) / (uses / (1 + pace.time) + 1)))
+
+
+@kernel
 def _largest(one: Input, uses: float, pace: Pace, n: int) -> float:
-    """The most that a probe may be after so many readings. Those within one lag count as one."""
-    early = th.BOLD_READINGS * (n + 1) / (uses / (1 + pace.time) + 1)
-    return max(one.largest, one.bold * min(1.0, sqrt(early)))
+    """The most that a probe may be after so many readings."""
+    return max(one.largest, one.bold * _fade(th.BOLD_READINGS, uses, pace, n))
 
 
 @kernel
@@ -120,6 +125,11 @@ def _balance(problem: Problem, inputs: Table[Input]) -> None:
     # A curvature that is far too large would shrink the probe until nothing could refute it.
     least = th.REFUTING * sqrt(sigma / problem.first_size) if problem.first_size > 0 else 0.0
     least, rate = min(least, th.LARGEST_REFUTING), th.AMPLITUDE_RATE / sqrt(n)
+    least_share = th.LEAST_SHARE
+    if keen:
+        least_share = max(
+            th.LAG_SHARE * _fade(th.KEEN_READINGS, cost.report.uses, pace, n), least_share
+        )
     if pace.lagging:
         least = max(least, th.LAG_LEAST)
     for i, one in enumerate(inputs):
@@ -133,7 +143,6 @@ def _balance(problem: Problem, inputs: Table[Input]) -> None:
         a = one.share * most
         ratio = _cost_of_error(problem, i, curvature) / (a * (curvature * a + slope) + th.TINY)
         ratio = clip(ratio, 1 / th.IMBALANCE, th.IMBALANCE)
-        least_share = th.LAG_SHARE if keen else th.LEAST_SHARE
         # Behind a lag the slopes' error is due to drift and misfit too, so the noise is no bound.
         most_share = max(largest / (most + th.TINY), 1.0) if pace.lagging else 1.0
         one.share = clip(one.share * exp(rate * log(ratio)), least_share, most_share)

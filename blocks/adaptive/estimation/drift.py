@@ -201,7 +201,7 @@ class DriftRate(AdaptiveBlock):
 
     A bank of small filters, from very slow to very fast, follows each level. Their probabilities
     say how fast it drifts. The slopes' drift comes from the innovations' correlation with the
-    probe. So levels can move fast while slopes are remembered.
+    probe, and a little from the level's trend. So levels can move fast while slopes are remembered.
 
     Ports:
         report, probed, estimate: From the model.
@@ -265,6 +265,7 @@ class DriftRate(AdaptiveBlock):
             if report.verdict == USED and probing:
                 _adapt_wander(channel, probe.swing)
             channel.Q.response = channel.wander * min(R / power, square(th.BLINDEST * report.size))
+            channel.Q.response += th.TILT * square(channel.theta.trend / probe.scale.size)
 
     def icon(self) -> str:
         return r"\sum p_b\,q_b"

@@ -41,7 +41,7 @@ from ppdzd_blocks.blocks.adaptive.estimation.covariance import (
 from ppdzd_blocks.blocks.adaptive.estimation.filter import Filter, Sample
 from ppdzd_blocks.blocks.adaptive.lag.replay import drift_smoothly
 from ppdzd_blocks.blocks.adaptive.layout import square
-from ppdzd_blocks.blocks.adaptive.signals import JUMP, SUSPECT, USED, Drift, Report
+from ppdzd_blocks.blocks.adaptive.signals import JUMP, SUSPECT, USED, Drift, Report, is_noisy
 from ppdzd_blocks.blocks.numerics.vectors import clip
 from ppdzd_blocks.linalg import axpy, dot
 from ppdzd_blocks.model.kernels import compact, kernel
@@ -74,11 +74,11 @@ def measurement_update(kf: Filter, sample: Sample, y: float, R: float) -> None:
     S = S_quadratic + roughness * cubic
     if report.verdict == JUMP:  # so much variance that the level takes the whole innovation
         jump = th.JUMP_WEIGHT * e * e
-        add_variance(kf.P, LEVEL, jump)
-        Pphi[LEVEL], S = Pphi[LEVEL] + jump, S + jump
     else:
+        jump, report.streak = _unforeseen_drift(kf, sample, R), 0.0
         _follow_size(kf, R, sample.sharpness)
-        report.streak = 0.0
+    add_variance(kf.P, LEVEL, jump)
+    Pphi[LEVEL], S = Pphi[LEVEL] + jump, S + jump
     for a in range(FIRST_SLOPE, phi.size):  # P += roughness Q
         add_variance(kf.P, a, roughness * Q[a])
         Pphi[a] += roughness * Q[a] * phi[a]
@@ -91,6 +91,21 @@ def measurement_update(kf: Filter, sample: Sample, y: float, R: float) -> None:
         for a in range(FIRST_SLOPE, phi.size):
             if a != extra_at(kf.theta, 0):
                 set_variance(kf.P, a, max(variance(kf.P, a), least_variance))
+
+
+@kernel
+def _unforeseen_drift(kf: Filter, sample: Sample, R: float) -> float:
+    """The level's variance from a load that may have begun to move while the model is unsure.
+
+    Otherwise the roughness alone would answer for that, and grow until it explained any drift.
+    The less x has moved beside its probe, the less likely the roughness is to be the cause.
+    """
+    report, distances = kf.report, sample.distances
+    unsure = report.S_response > th.MODEL_SHARE * report.S
+    if kf.P.extended or not (unsure and is_noisy(R, report, kf.theta.level)):
+        return 0.0
+    at_rest = max(1 - distances.step / (distances.offset + th.TINY), 0.0)
+    return th.SHARED_BLAME * at_rest * max(square(report.innovation) - report.S, 0.0)
 
 
 @kernel

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from math import log, sqrt
+from math import exp, log, sqrt
 from typing import Annotated
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.basis import TREND, extra_at, slope_at
 from ppdzd_blocks.blocks.adaptive.lag import thresholds as lt
-from ppdzd_blocks.blocks.adaptive.lag.dynamics import Lag, LagState, LagWork, discretise
+from ppdzd_blocks.blocks.adaptive.lag.dynamics import Lag, LagState, LagWork, discretise, settling
 from ppdzd_blocks.blocks.adaptive.lag.record import entries_in, entry_at, samples_in
 from ppdzd_blocks.blocks.adaptive.lag.replay import Replay, replay
 from ppdzd_blocks.blocks.adaptive.lag.search import (
@@ -56,15 +56,6 @@ class Channel(Record):
 
 
 @kernel
-def settling(lag: Lag) -> float:
-    """The samples that a lag takes to answer: its dead time and its slowest time constant."""
-    if not lag.time:
-        return 0.0
-    ringing = lt.RING_TIME / (lag.damping * sqrt(1 + 4 * square(lag.damping)))
-    return lag.dead + lag.time * max(1.0, ringing)
-
-
-@kernel
 def _least_grounds(channel: Channel) -> float:
     return lt.GROUNDS * log(1 + channel.held)
 
@@ -84,13 +75,17 @@ def prepare(channel: Channel, R: float, modelled: float, search: Search) -> None
     compact()
     log_, c, guesses = search.work.log, search.channel, channel.guesses
     search.span, search.shortest = samples_in(log_), entry_at(log_, 0).duration
+    size = channel_size(log_, c, sqrt(R), search.work.per_unit)
     if entries_in(log_) < len(log_.entries) or not channel.adopted.lagged:
-        size = channel_size(log_, c, sqrt(R), search.work.per_unit)
         channel.size = log(max(lt.SIZE_FACTOR * size, lt.LEAST_SIZE * modelled) + th.TINY)
     if not channel.adopted.lagged:
         channel.noise = R
     search.usual, search.unproven = channel.size, not channel.adopted.lagged
     search.noise = lt.FIRST_NOISE * min(channel.noise, roughest_noise(log_, c))
+    search.maturity = channel.adopted.lagged * square(min(channel.held / len(log_.entries), 1.0))
+    search.stood = settling(channel.lag)
+    load = size / exp(channel.adopted.at[SIZE])  # over 1 if the inputs cannot explain it
+    search.stretch = search.maturity * min(square(load), lt.MOST_STRETCH)
     if not guesses.draws:
         guesses.still.at[SIZE] = guesses.best.at[SIZE] = channel.size
 
@@ -134,20 +129,24 @@ def _review_lag(channel: Channel, probed: bool, search: Search) -> None:
 
     The log shows less of a lag at an optimum, so some of the evidence that has faded still counts.
     A very slow lag can fit a drifting load, so it has to win on the answer to the probe too.
+    A lag that has stood for a whole log is past its probation.
     """
     compact()
     best, adopted = channel.guesses.best, channel.adopted
     defend(adopted, best, search)
-    shown = channel.guesses.still.loss - best.loss
-    shown = evidence(channel.guesses, probed, search) if channel.proof < lt.CERTAIN else shown
+    shown, young = channel.guesses.still.loss - best.loss, search.maturity < 1
+    if young and channel.proof < lt.CERTAIN:
+        shown = evidence(channel.guesses, probed, search)
     channel.proof = max(channel.proof, shown)
     faded = max(min(channel.proof, lt.CERTAIN) - max(shown, 0.0), 0.0)
     gain = min(adopted.loss - best.loss, shown) - lt.REMEMBERED * faded
     gain -= lt.STRETCH * max(best.at[TIME] - adopted.at[TIME], 0.0)
     if gain > lt.KEEP and probed and best.at[TIME] > adopted.at[TIME] + lt.MUCH_LONGER:
         gain = min(gain, probe_evidence(best, search) - probe_evidence(adopted, search))
-    unearned = channel.held > lt.GRACE and channel.proof < lt.PROBATION * log(channel.held)
-    if unearned or shown < -lt.KEEP - lt.REFUTED * channel.proof:
+    unearned = (
+        young and channel.held > lt.GRACE and channel.proof < lt.PROBATION * log(channel.held)
+    )
+    if unearned or shown < -lt.KEEP - lt.REFUTED * channel.proof - lt.TENURE * search.maturity:
         _adopt(channel, channel.guesses.still, search)
         channel.proof = 0.0
     elif gain > log(1 + channel.held):

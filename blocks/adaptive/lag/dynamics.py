@@ -18,6 +18,7 @@ from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.basis import Pair, Terms, regressors, second_order
 from ppdzd_blocks.blocks.adaptive.lag import thresholds as lt
 from ppdzd_blocks.blocks.adaptive.lag.record import Entry, Log, entries_in, entry_at
+from ppdzd_blocks.blocks.adaptive.layout import square
 from ppdzd_blocks.blocks.adaptive.signals import Response, Transients
 from ppdzd_blocks.linalg import axpy, copy
 from ppdzd_blocks.model.kernels import kernel
@@ -75,6 +76,15 @@ class LagWork(Record):
     transition: Transition
     delayed: Moments
     transients: Transients
+
+
+@kernel
+def settling(lag: Lag) -> float:
+    """The samples that a lag takes to answer: its dead time and its slowest time constant."""
+    if not lag.time:
+        return 0.0
+    ringing = lt.RING_TIME / (lag.damping * sqrt(1 + 4 * square(lag.damping)))
+    return lag.dead + lag.time * max(1.0, ringing)
 
 
 @kernel

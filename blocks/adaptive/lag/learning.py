@@ -15,7 +15,6 @@ from ppdzd_blocks.blocks.adaptive.lag.adoption import (
     prepare,
     reconsider,
     refit_channel,
-    settling,
 )
 from ppdzd_blocks.blocks.adaptive.lag.dynamics import (
     Lag,
@@ -26,6 +25,7 @@ from ppdzd_blocks.blocks.adaptive.lag.dynamics import (
     advance,
     discretise,
     respond,
+    settling,
 )
 from ppdzd_blocks.blocks.adaptive.lag.pacing import (
     Clock,
@@ -251,7 +251,8 @@ class PlantLag(AdaptiveBlock):
             **zeros(given=row_width(Hypothesis), theta=p, covariances=(p, p), R=1, centre=v),
             **zeros(replayed=moments, replayed_rates=moments, ahead=moments, ahead_rates=moments),
             **zeros(replayed_response=of.shape("response")[1], u=v, phi=p, Pphi=p, d=v, phi_d=p),
-            **zeros(delayed=moments, per_unit=v, placebo=1, faked=v, remember_at=1),
+            **zeros(delayed=moments, per_unit=v, placebo=1, faked=v, remember_at=1, least_R=1),
+            **zeros(stood=1, maturity=1, stretch=1),
             **dict.fromkeys(("still", "adopted"), np.tile(still, (k, 1))),
             **dict.fromkeys(("best", "rival"), np.tile(guess, (k, 1))),
             "answered": np.full(k, self.informed),

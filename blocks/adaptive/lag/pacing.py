@@ -7,7 +7,8 @@ from typing import Annotated
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.lag import thresholds as lt
-from ppdzd_blocks.blocks.adaptive.lag.adoption import Channel, is_suspect, settling
+from ppdzd_blocks.blocks.adaptive.lag.adoption import Channel, is_suspect
+from ppdzd_blocks.blocks.adaptive.lag.dynamics import settling
 from ppdzd_blocks.blocks.adaptive.lag.search import TIME, Guess
 from ppdzd_blocks.blocks.adaptive.signals import (
     Bounds,

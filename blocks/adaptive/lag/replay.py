@@ -94,6 +94,7 @@ class Replay(Record):
     theta: Terms
     P: Covariance
     R: float
+    least_R: float  # below it a lag would win by fitting a smooth load to more digits
     centre: Vector
     outputs: Annotated[Moments, "replayed"]
     rates: Annotated[Moments, "replayed_rates"]
@@ -277,5 +278,5 @@ def replay(kf: Replay, c: int, recall: bool, work: LagWork) -> float:
             continue
         cubic = lt.REPLAY_CUBIC * given.roughness * wide * dot(kf.u, kf.u) * square(dot(kf.u, kf.u))
         loss += (count - age) / count * _measure(kf, y, kf.R / entry.duration, cubic, read)
-        read += 1
+        read, kf.R = read + 1, max(kf.R, kf.least_R)
     return loss if read and abs(loss) < th.HUGE else th.HUGE

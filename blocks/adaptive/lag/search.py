@@ -12,7 +12,14 @@ from typing import Annotated
 
 from ppdzd_blocks.blocks.adaptive import thresholds as th
 from ppdzd_blocks.blocks.adaptive.lag import thresholds as lt
-from ppdzd_blocks.blocks.adaptive.lag.dynamics import FAKE, FROZEN, GENUINE, UNPROBED, LagWork
+from ppdzd_blocks.blocks.adaptive.lag.dynamics import (
+    FAKE,
+    FROZEN,
+    GENUINE,
+    UNPROBED,
+    LagWork,
+    settling,
+)
 from ppdzd_blocks.blocks.adaptive.lag.record import Log, entries_in, entry_at
 from ppdzd_blocks.blocks.adaptive.lag.replay import Replay, replay
 from ppdzd_blocks.blocks.adaptive.layout import square
@@ -55,6 +62,9 @@ class Search(Record):
     channel: Annotated[int, "searched"]
     span: float  # the number of samples in the log
     shortest: float  # the shortest time that its newest entries can show
+    stood: float  # the samples that the lag in use takes to answer
+    maturity: float  # from 0 when that lag was adopted, to 1 when it has stood for a whole log
+    stretch: float  # the nats that a lag which is e times longer may owe to a moving load
     usual: float  # the log of the channel's size, as its readings show it
     noise: float  # the R from which each replay starts
     unproven: bool  # whether the channel has no lag so far
@@ -119,7 +129,8 @@ def _confine(guess: Guess, search: Search) -> None:
     quickest = log(lt.QUICKEST_DRIFT / search.shortest)
     if guess.lagged:
         quickest = min(quickest, log(lt.VISIBLE) - at[TIME])
-    at[BANDWIDTH] = clip(at[BANDWIDTH], -log(search.span), quickest)
+    slowest = log((1 + lt.READY * search.maturity) / search.span)
+    at[BANDWIDTH] = clip(at[BANDWIDTH], min(slowest, quickest), quickest)
 
 
 @kernel
@@ -133,6 +144,8 @@ def _prior_loss(guess: Guess, search: Search) -> float:
         loss += lt.LAG_ODDS * max(at[TIME] - log(search.shortest), 0.0)
     if guess.lagged and search.kin:
         loss += lt.KIN_ODDS * abs(at[TIME] - search.kin)
+    if guess.lagged and search.stretch:
+        loss += search.stretch * max(log(settling(search.kf.lag) / search.stood), 0.0)
     if guess.lagged:
         loss += at[DEAD] + 0.5 * square(min(at[DAMPING], 0.0))
     return loss
@@ -149,8 +162,10 @@ def assume(guess: Guess, search: Search) -> None:
     given.bandwidth, given.roughness, given.R = exp(at[BANDWIDTH]), exp(at[ROUGHNESS]), search.noise
     given.size, given.transients = exp(at[SIZE]), exp(at[TRANSIENTS])
     given.walk = at[WALK] / search.shortest
+    misfit = square(lt.MISFIT * exp(search.usual))
+    search.kf.least_R = 0.0 if search.unproven else misfit
     if guess.lagged or not search.unproven:
-        given.R = max(given.R, square(lt.MISFIT * exp(search.usual)))
+        given.R = max(given.R, misfit)
 
 
 @kernel
