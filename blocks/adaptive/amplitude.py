@@ -125,11 +125,8 @@ def _balance(problem: Problem, inputs: Table[Input]) -> None:
     # A curvature that is far too large would shrink the probe until nothing could refute it.
     least = th.REFUTING * sqrt(sigma / problem.first_size) if problem.first_size > 0 else 0.0
     least, rate = min(least, th.LARGEST_REFUTING), th.AMPLITUDE_RATE / sqrt(n)
-    least_share = th.LEAST_SHARE
-    if keen:
-        least_share = max(
-            th.LAG_SHARE * _fade(th.KEEN_READINGS, cost.report.uses, pace, n), least_share
-        )
+    keenness = _fade(th.KEEN_READINGS, cost.report.uses, pace, n) if keen else 0.0
+    least_share = max(th.LAG_SHARE * keenness, th.LEAST_SHARE)
     if pace.lagging:
         least = max(least, th.LAG_LEAST)
     for i, one in enumerate(inputs):

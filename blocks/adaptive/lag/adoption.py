@@ -12,6 +12,7 @@ from ppdzd_blocks.blocks.adaptive.lag.dynamics import Lag, LagState, LagWork, di
 from ppdzd_blocks.blocks.adaptive.lag.record import entries_in, entry_at, samples_in
 from ppdzd_blocks.blocks.adaptive.lag.replay import Replay, replay
 from ppdzd_blocks.blocks.adaptive.lag.search import (
+    DAMPING,
     SIZE,
     TIME,
     WALK,
@@ -104,13 +105,16 @@ def _try_first_lag(channel: Channel, expected: bool, probed: bool, search: Searc
 
     The margin grows with the time for which there has been none, as in Schwarz's criterion. Unless
     a lag is `expected`, it is larger still. It then grows with the level's walk too, since any two
-    signals that wander seem to be related.
+    signals that wander seem to be related, and with the lag's ringing, which fits a load's cycle.
     """
     compact()
-    guesses, margin = channel.guesses, log(1 + channel.held)
+    guesses, log_ = channel.guesses, search.work.log
+    seen = max(channel.held, entries_in(log_))  # the log's entries count after a drop too
+    margin = log(1 + seen)
     if not expected:
-        margin = (margin + lt.FIRST_MARGIN) * (1 + min(guesses.best.at[WALK], 1.0))
-        margin += lt.LATE_MARGIN * square(min(channel.held / len(search.work.log.entries), 1.0))
+        at = guesses.best.at
+        margin += lt.FIRST_MARGIN + lt.LATE_MARGIN * square(min(seen / len(log_.entries), 1.0))
+        margin *= 1 + min(at[WALK], 1.0) + clip(-at[DAMPING], 0.0, 1.0)
     copy(guesses.still.flat, channel.adopted.flat)
     shown = guesses.still.loss - guesses.best.loss
     testable = probed and channel.held < lt.YOUNG and shown > _least_grounds(channel)
@@ -143,9 +147,8 @@ def _review_lag(channel: Channel, probed: bool, search: Search) -> None:
     gain -= lt.STRETCH * max(best.at[TIME] - adopted.at[TIME], 0.0)
     if gain > lt.KEEP and probed and best.at[TIME] > adopted.at[TIME] + lt.MUCH_LONGER:
         gain = min(gain, probe_evidence(best, search) - probe_evidence(adopted, search))
-    unearned = (
-        young and channel.held > lt.GRACE and channel.proof < lt.PROBATION * log(channel.held)
-    )
+    on_probation = young and channel.held > lt.GRACE
+    unearned = on_probation and channel.proof < lt.PROBATION * log(channel.held)
     if unearned or shown < -lt.KEEP - lt.REFUTED * channel.proof - lt.TENURE * search.maturity:
         _adopt(channel, channel.guesses.still, search)
         channel.proof = 0.0
