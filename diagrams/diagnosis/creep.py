@@ -14,6 +14,7 @@ from ppdzd_blocks.diagrams.diagnosis.motion import BINS, LATE, Motion
 from ppdzd_blocks.diagrams.diagnosis.slow_answer import remedy_for_lag
 from ppdzd_blocks.diagrams.diagnosis.slow_fit import ALLOWED, FEWEST_ROWS, slow_change
 from ppdzd_blocks.diagrams.loops.cautions import Finding
+from ppdzd_blocks.support.checks import Array
 
 MOST_ROWS, MOST_DIRECTIONS, MOST_READINGS = 6000, 8, 12  # more would take over a second
 FADED = 0.1  # of a change, left for the last third of the time: a load seldom dies away like that
@@ -51,7 +52,8 @@ def _after(seen: Evidence, u: Motion, y: Motion, start: float) -> list[Creep]:
     inputs, readings = u.between(edges - delay) / seen.unit, y.between(edges)
     inputs, readings = (v - v[-int(LATE * len(v)) :].mean(axis=0) for v in (inputs, readings))
     directions = np.linalg.eigh(inputs.T @ inputs)[1]
-    inputs = inputs @ directions / (np.linalg.norm(np.ptp(inputs, axis=0)) or 1)
+    way = np.linalg.norm(np.ptp(inputs, axis=0)) or 1
+    inputs, hidden = inputs @ directions / way, _hidden_dither(seen, u, edges - delay) / way**2
     rest, inputs = inputs[:, :-MOST_DIRECTIONS], inputs[:, -MOST_DIRECTIONS:]
     if rest.size:  # the cost of the probes in all other directions goes by their length
         inputs = np.column_stack([inputs, np.linalg.norm(rest, axis=1)])
@@ -59,7 +61,8 @@ def _after(seen: Evidence, u: Motion, y: Motion, start: float) -> list[Creep]:
         # A lag that is far from the others may have been learnt wrongly.
         lag = max(np.clip(learnt, seen.lag / MARGIN, MARGIN * seen.lag), probe.hold / ALLOWED)
         moves = y.travel[j] > ROUNDING * abs(y.final[j])
-        if slow := moves and slow_change(inputs, readings[:, j] / y.travel[j], max(lag / row, 0.5)):
+        rows = max(lag / row, 0.5)
+        if slow := moves and slow_change(inputs, hidden, readings[:, j] / y.travel[j], rows):
             change, time = slow.change * y.travel[j], slow.time * row
             problem = f"{y.label(j)} changed slowly, by {np.ptp(change):.2g} more than x explains"
             faded = np.ptp(change[-change.size // 3 :]) < FADED * np.ptp(change)
@@ -71,3 +74,12 @@ def _after(seen: Evidence, u: Motion, y: Motion, start: float) -> list[Creep]:
                 problem += "may rest at the wrong point."
             found.append(Creep(y.blame([j], "delay", problem, remedy_for_lag(seen)), proven))
     return found
+
+
+def _hidden_dither(seen: Evidence, u: Motion, edges: Array) -> Array:
+    """The dither's variance within each row. The mean input hides it, but the reading pays for it."""
+    x = seen.x
+    times, power = np.append(x.t, x.end), ((seen.dither / seen.unit) ** 2).sum(axis=1)
+    energy = np.interp(edges, times, np.append(0, np.cumsum(power * np.diff(times))))
+    shown = (((u.between(edges) - x.between(edges)) / seen.unit) ** 2).sum(axis=1)
+    return np.diff(energy) / np.diff(edges) - shown

@@ -146,7 +146,10 @@ class Evidence:
         slow = np.minimum(MARGIN * x.roughest * np.sqrt(TENTH), x.jitter)  # noise, if there is any
         chance = np.maximum(x.wander, slow * self.noisy)
         moves = (distance > self.tolerance) & (x.late_range > SIGNIFICANT * chance)
-        if self.tunes_itself and self.noisy:  # its amplitude is what it takes to be heard
+        if holds := [probe.hold for probe in self.probes if probe.clocked]:
+            # Its amplitude is what it takes to be heard, so n readings place x to 1 / sqrt(n) of it.
+            moves &= x.late_range > self.amplitude / np.sqrt(LATE * self.span / max(holds))
+        if self.tunes_itself and self.noisy:
             near, far = np.sort([MARGIN * self.amplitude, LOST * self.reach], axis=0)
             return x.late_range > np.where(moves, near, np.maximum(far, self.tolerance))
         return moves & (steady | (distance >= FADED * self.amplitude))

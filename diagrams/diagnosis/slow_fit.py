@@ -40,13 +40,16 @@ class Fit(NamedTuple):
     left: Array
 
 
-def slow_change(u: Array, reading: Array, lag: float, first: int = 0) -> Slow | None:
-    """What is slower than this lag, from this row and from the last jump on, if it matters."""
+def slow_change(u: Array, hidden: Array, reading: Array, lag: float, first: int = 0) -> Slow | None:
+    """What is slower than this lag, from this row and from the last jump on, if it matters.
+
+    `hidden` is the variance of the inputs within each row, which shifts a reading that is curved.
+    """
     doublings = np.log2(reading.size / 2 / ALLOWED / lag)
     if reading.size - first < FEWEST_ROWS or doublings <= 0:
         return None
     far = _lagged(CUBIC * np.linalg.norm(u, axis=1) ** 3, lag)
-    parts = reading, far + _lagged(far, lag), u, _quick(u, lag)
+    parts = reading, far + _lagged(far, lag), u, _quick(u, hidden, lag)
     y, far, present, quick = (_means(part[first:], MEANS) for part in parts)
     load = LOAD * np.cos(np.outer(np.arccos(np.linspace(-1, 1, y.size)), range(BENDS + 1)))
     errors = np.hypot(EXACT, far)
@@ -72,7 +75,7 @@ def slow_change(u: Array, reading: Array, lag: float, first: int = 0) -> Slow | 
         return None
     if best is jumped:
         kept = after[-1, 0] * ((reading.size - first) // y.size)
-        return slow_change(u, reading, lag, reading.size - kept)
+        return slow_change(u, hidden, reading, lag, reading.size - kept)
     # If it is a lag, the load's terms fit more closely only by what they make of the noise.
     is_lag = best is lagged and worth * (lagged.misfit - loaded.misfit) < BENDS
     return Slow(best.change, time * is_lag) if np.ptp(best.change) > SLIGHT else None
@@ -85,13 +88,13 @@ def _worth(left: Array) -> float:
     return 1 / float(np.max([1, np.mean(left**2), excess]))
 
 
-def _quick(u: Array, lag: float) -> Array:
+def _quick(u: Array, hidden: Array, lag: float) -> Array:
     """The terms of a quadratic, with the lag before it, after it, or both."""
     copies = [u]
     for _ in range(2 * ALLOWED):  # in series, they also make a dead time or a swing
         copies.append(_lagged(copies[-1], lag / 2))
     i, j = np.triu_indices(u.shape[1])
-    products = np.hstack([v[:, i] * v[:, j] for v in (u, _lagged(u, lag))])
+    products = np.column_stack([hidden, *(v[:, i] * v[:, j] for v in (u, _lagged(u, lag)))])
     copies += [_lagged(u, lag / 2 / ALLOWED), products, _lagged(products, lag)]
     return np.hstack([*copies, np.ones((len(u), 1))])
 

@@ -70,7 +70,8 @@ def step_response(seen: Evidence) -> StepResponse | None:
     present = sent[0] - sent[0].mean(axis=0)
     slow = np.linspace(-1, 1, sound.size)[:, None] ** np.arange(SLOW_TERMS)
     terms = np.hstack([*(sent - kept), *kept, present[:, i] * present[:, j], slow])
-    weights = _jackknife(terms[sound], y.between(edges)[sound])[:, : times.size * n]
+    blocks = _blocks(terms[sound, :n])
+    weights = _jackknife(terms[sound], y.between(edges)[sound], blocks)[:, : times.size * n]
     values = weights.reshape(BLOCKS, times.size, n, -1).cumsum(axis=1) * seen.unit[:, None]
     return StepResponse(times, read, values)
 
@@ -84,7 +85,18 @@ def _rows(y: Motion, start: float, hold: float) -> tuple[Array, np.ndarray]:
     return edges, np.diff(faults[place(y.t, edges)]) == 0
 
 
-def _jackknife(terms: Array, y: Array) -> Array:
+def _blocks(dither: Array) -> list[np.ndarray]:
+    """The rows in `BLOCKS` stretches with equal shares of the dither's energy.
+
+    The jackknife has a degree of freedom only for each block that shows the probe. In equal
+    stretches few may do so, since a code and its negative cancel in a row that merges them.
+    """
+    energy = (dither**2 + TINY) / (dither**2 + TINY).sum(axis=0)
+    cuts = np.searchsorted(energy.mean(axis=1).cumsum(), np.arange(1, BLOCKS) / BLOCKS)
+    return np.split(np.arange(len(dither)), cuts)
+
+
+def _jackknife(terms: Array, y: Array, blocks: list[np.ndarray]) -> Array:
     """Least squares without each block in turn: (block, term, reading).
 
     Each reading's noise is taken for the mix of white noise and a random walk that fits it best.
@@ -98,7 +110,7 @@ def _jackknife(terms: Array, y: Array) -> Array:
         gram, moments = a.T @ a + RIDGE * np.eye(sizes.size), a.T @ b
         left = np.linalg.norm(b - a @ np.linalg.solve(gram, moments), axis=0)
         if (better := left < least).any():
-            for k, rows in enumerate(np.array_split(np.arange(len(a)), BLOCKS)):
+            for k, rows in enumerate(blocks):
                 rest = gram - a[rows].T @ a[rows], moments - a[rows].T @ b[rows]
                 weights[k][:, better] = np.linalg.solve(*rest)[:, better] / sizes[:, None]
             least = np.minimum(least, left)
