@@ -12,6 +12,7 @@ from ppdzd_blocks.blocks.tuning.frames import (
     START_OVER,
     FrameBlock,
     lagrangian_noise,
+    largest_share,
     probed,
     span,
     zeros,
@@ -66,9 +67,12 @@ def _bfgs(matrix: Matrix, s: Array, y: Array, bs: Array, factor: float) -> None:
 @kernel
 def _learn(
     gradients: Array, anchor: Array, std_error: Array, sigma: Array, lam: Array, scale: Array,
-    s: Array, y: Array, bs: Array, first: bool, matrix: Matrix,
+    s: Array, y: Array, bs: Array, first: bool, most: float, matrix: Matrix,
 ) -> bool:  # fmt: skip
-    """Update the matrix for the move s, if the noise lets it tell. Returns whether it did."""
+    """Update the matrix for the move s, if the noise lets it tell. Returns whether it could.
+
+    A gradient that changed by more than `most` shows a change of the plant, and teaches nothing.
+    """
     compact()
     n, signal = s.size, 0.0
     matvec(matrix, s, bs)
@@ -81,6 +85,8 @@ def _learn(
     sy = dot(s, y)
     if not (sbs > 0 and (significant or sy > sbs)):
         return False
+    if span(y, 0, scale) > most:
+        return True
     if first:
         factor = max(sy / sbs, th.DAMPING)
     else:
@@ -174,8 +180,11 @@ class CurvatureEstimator(FrameBlock):
             far |= abs(s[i]) > min(amplitude[i], th.CLEAR_MOVE * scale[i])
         learned[0] = 0
         if far and age[0] and force[0] and not disturbed[0] and go[0] != START_OVER:
+            # The probe smooths the gradient, which can at most reverse within the probe's width.
+            first, moved = bend[0] == 0, largest_share(s, amplitude)
+            most = math.inf if first or moved >= 1 else moved * force[0]
             learned[0] = _learn(
-                gradients, anchor, std_error, sigma, lam, scale, s, y, bs, bend[0] == 0, matrix
+                gradients, anchor, std_error, sigma, lam, scale, s, y, bs, first, most, matrix
             )
         # A first update rescales all of B, which is rash for a loop that is already near rest.
         if learned[0] or bend[0] or go[0] == START_OVER:

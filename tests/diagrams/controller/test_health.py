@@ -56,14 +56,17 @@ def test_health_has_no_verdict_at_first_and_is_then_settled_for_good(kind, noise
     controller, rig = build(kind), Rig(noise)
     assert controller.health.kinds == ("incomplete",)
     drive(controller, rig, ENOUGH[kind])
-    verdicts = []
     for _ in range(3):
-        verdicts.append(controller.health)
+        assert controller.health.settled, controller.health
         drive(controller, rig, 3500)
-    # In noise the self-tuning loop wanders, and about one look in ten takes that for a drift.
-    doubts = [verdict for verdict in verdicts if not verdict.settled]
-    allowed = [("moving",)] if noise and kind == "self-tuning" else []
-    assert [verdict.kinds for verdict in doubts] in ([], allowed), doubts
+
+
+def test_the_cost_of_a_probe_that_merged_rows_hide_is_no_slow_load():
+    controller, rig = build("self-tuning"), Rig(0.003)
+    drive(controller, rig, 4000)
+    rig.noise /= 10  # so the probe shrinks, and the mean of f falls with it
+    drive(controller, rig, 3600)
+    assert not controller.health.tracking, controller.health
 
 
 @KINDS

@@ -153,6 +153,7 @@ HEALTHY = {
     "by hand": (lambda: by_hand(measure, 1, SquareProbe([50, 100], 0.05)), 30),
     "self-tuning": (untuned, 1000),
     "self-tuning, no constraint": (lambda: untuned(bowl, 0), 1000),
+    "self-tuning in noise": (lambda: untuned(noisy(measure, 0.02)), 10_000),
     "self-tuning, declared delay": (lambda: untuned(late(measure, 3), delay=3), 2000),
     "self-tuning, declared settling": (lambda: untuned(sluggish(measure, 0.9), settle=50), 20_000),
 }
@@ -168,11 +169,10 @@ def test_a_healthy_loop_has_settled_and_raises_nothing(name):
     assert str(found).startswith("The loop has settled")
 
 
-@pytest.mark.filterwarnings("ignore::ppdzd_blocks.diagrams.TuningWarning")
-def test_a_self_tuning_loop_in_noise_has_mostly_settled():
-    """About one run in five is wrongly blamed on a delay, so it counts over seeds."""
-    found = [verdict(untuned(noisy(measure, 0.02, seed)), 10_000) for seed in range(9)]
-    assert sum(one.settled and not one.findings for one in found) > len(found) / 2
+def test_rows_in_which_the_codes_cancel_are_no_proof_of_a_delay():
+    """Most of these rows merge a code with its negative. Chance alone blames about 1 run in 100."""
+    found = [verdict(untuned(noisy(measure, 0.02, seed)), 10_000) for seed in (45, 47, 61, 62, 66)]
+    assert sum("delay" in one.kinds for one in found) <= 1
 
 
 SICK = {

@@ -16,13 +16,13 @@ GAINS = Gains(k_x=2, k_lambda=2, alpha_x=0.2, alpha_lambda=0.5, eps_g=0.2, washo
 FIXED = {"gains": GAINS, "amplitude": 0.05, "period": 0.005}
 
 
-def moving_problem(spoil, seed, noise=0.003):
-    """At measurement 2,000 its optimum moves to (1/6, 19/30)."""
+def moving_problem(spoil, seed, noise=0.003, at=2000):
+    """At that measurement its optimum moves to (1/6, 19/30)."""
     rng, calls = np.random.default_rng(seed), itertools.count()
 
     def fn(x):
         k = next(calls)
-        a, b = x - ((0.7, 0.4) if k < 2000 else (0.3, 0.7))
+        a, b = x - ((0.7, 0.4) if k < at else (0.3, 0.7))
         y = np.array([a * a + 2 * b * b + 1, x.sum() - 0.8]) + noise * rng.normal(size=2)
         y = spoil(y, k - seed, rng)
         return y[0], y[1:]
@@ -40,10 +40,19 @@ BURSTS = {
 
 @pytest.mark.parametrize("burst", BURSTS)
 def test_after_a_burst_it_follows_a_change_as_before(burst):
-    """Up to one run in 20 has not followed it within these 600 measurements, so one may miss."""
-    loops = [moving_problem(BURSTS[burst], seed) for seed in range(5)]
-    ends = [pz.simulate(loop, 2600, record=["x"])["x"][-1] for loop in loops]
-    assert sum(end != pytest.approx([1 / 6, 19 / 30], abs=0.03) for end in ends) <= 1, ends
+    for seed in range(5):
+        run = pz.simulate(moving_problem(BURSTS[burst], seed), 2600, record=["x"])
+        assert run["x"][-1] == pytest.approx([1 / 6, 19 / 30], abs=0.03), seed
+
+
+def test_a_change_after_a_long_rest_is_not_learnt_as_curvature():
+    """x has all but stopped, so the gradient's change over its move would be thousands, not 4."""
+    for seed in range(3):
+        loop = moving_problem(lambda y, k, rng: y, seed, at=16_000)
+        loop.signals(B=loop["curvature"].matrix)
+        run = pz.simulate(loop, 16_600, record=["x", "B"])
+        assert run.high("B")[run.t > 16_000].max() < 300, seed
+        assert run["x"][-1] == pytest.approx([1 / 6, 19 / 30], abs=0.03), seed
 
 
 LOADS = {
