@@ -136,7 +136,12 @@ class Evidence:
         if not (self.lag and (g := self.g)):
             return False
         lately = np.array([max(g.end - MARGIN * self.frame, 0), g.end])
-        return bool((g.between(lately) <= MARGIN * g.ripple).all())
+        excess = g.between(lately)
+        if (fit := self.slopes) and (u := self.inputs) and fit.y[0, self.costs :].size == excess.size:
+            earlier = (lately - self.lag).clip(0)  # a random probe may keep to one side for frames
+            slopes = np.median(fit.slopes[..., self.costs :], axis=0)
+            excess -= ((u.between(earlier) - self.x.between(earlier)) @ slopes).clip(0)
+        return bool((excess <= MARGIN * g.ripple).all())
 
     @cached_property
     def drifting(self) -> np.ndarray:

@@ -59,8 +59,13 @@ def _dead_time(seen: Evidence, unwell: bool) -> Found:
         problem += f"{times[best - lags.size]:.2g} s, and the loop does not wait for it."
         found = Finding("delay", problem, remedy_for_lag(seen))
         return found if SLOW[best - lags.size] >= TOO_SLOW else None
-    fine = _correlation(probe, lags[best] - probe.lag).min() >= least
-    return None if fine else _finding(probe, lags[best], probe.lag.max(), "about ")
+    if _correlation(probe, lags[best] - probe.lag).min() >= least:
+        return None
+    # An answer that comes partly on time and partly late is a lag, which no `delay` would mend.
+    both = surface(*fit.samples, np.dstack([fit.inputs, pasts[best]]))[0]
+    spread = (both - fit.surface[0]).mean() > gains.max() + margin
+    slow = slow_answer(seen) if spread else None
+    return slow or _finding(probe, lags[best], probe.lag.max(), "about ")
 
 
 def _longest(wiring: Wiring, signal: str, known: dict[str, float]) -> float:

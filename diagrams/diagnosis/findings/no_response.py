@@ -38,8 +38,8 @@ def no_response(seen: Evidence) -> Found:
     faulty = [i for i, odds in seen.unheard.items() if odds >= against[i]]
     if quiet and len(quiet) == probed.sum() and _deadness(fit, quiet) >= 0:
         faulty = sorted(quiet)
-    if seen.lag:  # the plant does answer, and a surface through lagging readings proves nothing
-        faulty = []
+    if seen.lag:  # the plant does answer, and fits to lagging readings are too rough to prove more
+        return None
     loud = (np.sqrt(np.median(fit.left, axis=0)) >= PRECISE * np.abs(y.final)).all()
     if faulty and loud and scores.max() < LOUD:
         problem = f"The probe is lost in noise: no response of {y.label(0)} to {x.label(quiet[0])}."

@@ -37,7 +37,7 @@ def astray(x):
     return np.linalg.norm(x - BEST) > 0.07
 
 
-@pytest.mark.parametrize("options", [{"time_constant": 0}, {"settle": 10}], ids=str)
+@pytest.mark.parametrize("options", [{"time_constant": 0}, {"settle": 6}], ids=str)
 def test_health_names_a_lag_that_has_led_the_loop_astray(options):
     controller = controlled(0.01, 10, 1500, **options)
     assert astray(controller.x)

@@ -100,7 +100,8 @@ def test_it_follows_a_load_that_drifts_and_never_jumps():
 
 
 def test_dwell_spaces_the_changes_and_the_speed_meets_the_demand_meanwhile():
-    applied = drive(station(period=2, dwell=120), pumps, 900)
+    """Each trial of a neighbour lasts a whole dwell, so the window holds several of them."""
+    applied = drive(station(period=2, dwell=120), pumps, 2500)
     moments = changes(applied[:, 0])
     assert 60 <= np.diff(moments).min() <= 62 and usual(applied[450:, 0]) == best_count(2.4)
     assert np.allclose(applied[moments[1:]].prod(axis=1), 2.4, atol=0.01)

@@ -149,7 +149,7 @@ def test_an_agent_without_limits_finds_its_own_optimum():
     assert pz.simulate(team, 300)["x"][-1] == pytest.approx([*best(3, C[:2]), 2], abs=0.02)
 
 
-@pytest.mark.parametrize("options", [{}, {"time_constant": 3}, {"settle": 10}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"time_constant": 3}, {"settle": 15}], ids=str)
 def test_a_plant_that_lags(options):
     slow = DynamicPlant(lambda z, x: (x - z) / 3, lambda z, x: shared(z), 3, 1, state0=[0.5] * 3)
     run = pz.simulate(adaptive_team(slow, AGENTS, **options), 4000, record=["x", "a0.beat"])
