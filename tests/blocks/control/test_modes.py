@@ -150,7 +150,9 @@ def test_an_overridden_input_is_left_alone_while_the_others_optimise(rig, hard_s
     assert np.isnan(np.array(site.writes)[-399:, 1]).all()
     assert path[-100:].mean(axis=0) == pytest.approx(best(fun=lambda x: x[1] - 0.1), abs=0.04)
     site.run(1, "watch")
-    assert site.run(400, "auto")[-100:].mean(axis=0) == pytest.approx(best(), abs=0.04)
+    # The freed input may still get the largest probe, 0.1, and at the set's edge only inwards.
+    assert site.run(400, "auto")[-100:].mean(axis=0) == pytest.approx(best(), abs=0.07)
+    assert site.sim["x"] == pytest.approx(best(), abs=0.02)
     assert min(np.min(margin(u)) for u in site.path) > -1e-9 and not site.alarms
 
 
