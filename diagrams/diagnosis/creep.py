@@ -77,7 +77,7 @@ def _after(seen: Evidence, u: Motion, y: Motion, start: float) -> list[Creep]:
 
 
 def _hidden_dither(seen: Evidence, u: Motion, edges: Array) -> Array:
-    """The dither's variance within each row. The mean input hides it, but the reading pays for it."""
+    """The dither's variance within each row. The mean input hides it, but not its cost."""
     x = seen.x
     times, power = np.append(x.t, x.end), ((seen.dither / seen.unit) ** 2).sum(axis=1)
     energy = np.interp(edges, times, np.append(0, np.cumsum(power * np.diff(times))))

@@ -136,8 +136,8 @@ class Evidence:
         if not (self.lag and (g := self.g)):
             return False
         lately = np.array([max(g.end - MARGIN * self.frame, 0), g.end])
-        excess = g.between(lately)
-        if (fit := self.slopes) and (u := self.inputs) and fit.y[0, self.costs :].size == excess.size:
+        excess, fit, u = g.between(lately), self.slopes, self.inputs
+        if fit and u and fit.y.shape[1] == self.costs + excess.size:
             earlier = (lately - self.lag).clip(0)  # a random probe may keep to one side for frames
             slopes = np.median(fit.slopes[..., self.costs :], axis=0)
             excess -= ((u.between(earlier) - self.x.between(earlier)) @ slopes).clip(0)
@@ -152,7 +152,7 @@ class Evidence:
         chance = np.maximum(x.wander, slow * self.noisy)
         moves = (distance > self.tolerance) & (x.late_range > SIGNIFICANT * chance)
         if holds := [probe.hold for probe in self.probes if probe.clocked]:
-            # Its amplitude is what it takes to be heard, so n readings place x to 1 / sqrt(n) of it.
+            # It takes the amplitude to be heard, so n readings place x to 1 / sqrt(n) of that.
             moves &= x.late_range > self.amplitude / np.sqrt(LATE * self.span / max(holds))
         if self.tunes_itself and self.noisy:
             near, far = np.sort([MARGIN * self.amplitude, LOST * self.reach], axis=0)

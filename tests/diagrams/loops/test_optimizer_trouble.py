@@ -36,7 +36,7 @@ def track(one, measure, steps):
     [(0, None, 0.003), (1e-5, None, 0.003), (0.003, 0, 0.025), (0.003, None, 0.03)],
 )
 def test_it_follows_an_optimum_that_starts_to_move(noise, time_constant, allowed):
-    """As the mean of three runs. In the heavier noise one run misses by 0.02, give or take 0.005."""
+    """As the mean of three runs. In the heavier noise each misses by 0.02, give or take 0.005."""
     rng, moved = np.random.default_rng(0), 0.5 + 0.5 * np.tanh((np.arange(1600) - 1200) / 150)
 
     def measure(u, k):
@@ -203,7 +203,7 @@ def off_their_shares(seed):
 
 
 def test_an_optimizer_that_bears_none_of_a_shared_limit_takes_its_share():
-    """They start 0.2 off, and agree within a few thousand measurements: some are still closing in."""
+    """They start 0.2 off. Agreeing takes a few thousand measurements, so some are not yet done."""
     misses = [off_their_shares(seed) for seed in range(3)]
     assert np.median(misses) < 0.03 and max(misses) < 0.08, misses
 
