@@ -28,7 +28,9 @@ def lagging(seen: Evidence) -> Found:
         return None  # for a time there was no optimum to follow
     # The slope that is left along the constraints and bounds, and the distance past a constraint.
     slope, near = slopes[..., :k].sum(axis=2), g[:, None] > -MARGIN * scatter
-    sign = -np.sign((slope * np.gradient(x, axis=0)).sum())
+    sign = -np.sign((slope * np.gradient(x, axis=0)).sum())  # 1 if x goes downhill
+    if (seen.x.travel < seen.dither.max(axis=0)).all():  # x shows nothing, but steeper is worse
+        sign = np.sign(np.cov(y[:, :k].sum(axis=1), (slope**2).sum(axis=1))[0, 1])
     along = zip(normals * near * free[..., None], -sign * slope * free, strict=True)
     left = np.array([scipy.optimize.nnls(np.c_[a, 0 * b], b)[1] ** 2 for a, b in along])
     left = np.maximum(left - 2 * (errors[..., :k] ** 2 * free[..., None]).sum(axis=(1, 2)), 0)

@@ -86,6 +86,7 @@ def test_the_way_to_the_fallback_and_back_keeps_to_max_move(kind, fault):
     last = site.last[1] if fault == "frozen" else np.nan
     site.sensor = lambda y: y * np.nan if fault == "missing" else np.array([y[0], last, *y[2:]])
     there = site.drive(controller, 120)
+    there = there[controller.measurements - 400 :]  # until then a frozen g leads the loop about
     site.sensor, back = None, []
     for _ in range(300):  # an Optimizer comes back in auto, where the probe is on top of max_move
         back.append(controller.x if kind == "optimizer" else controller.ask())
