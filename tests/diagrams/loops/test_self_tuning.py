@@ -168,10 +168,10 @@ def test_contradictory_constraints_meet_half_way():
 
 
 def test_largest_amplitude_and_move():
-    loop = corner_loop(amplitude=[0.01, 0.002], max_move=0.02)
+    loop = corner_loop(amplitude=[0.004, 0.002], max_move=0.02)
     loop.insert("f", Noise(0.003, period=1), "noisy")
     run = pz.simulate(loop, T=3000, points="all")
-    assert np.abs(run["x_hat"] - run["x"]).max(axis=0) == pytest.approx([0.01, 0.002])
+    assert np.abs(run["x_hat"] - run["x"]).max(axis=0) == pytest.approx([0.004, 0.002])
     assert np.abs(np.diff(run["x"], axis=0)).max() == pytest.approx(0.02)
     assert run["x"][-1] == pytest.approx([1, 0.5], abs=0.02)
 
