@@ -136,12 +136,19 @@ class Evidence:
         if not (self.lag and (g := self.g)):
             return False
         lately = np.array([max(g.end - MARGIN * self.frame, 0), g.end])
-        excess, fit, u = g.between(lately), self.slopes, self.inputs
-        if fit and u and fit.y.shape[1] == self.costs + excess.size:
-            earlier = (lately - self.lag).clip(0)  # a random probe may keep to one side for frames
-            slopes = np.median(fit.slopes[..., self.costs :], axis=0)
-            excess -= ((u.between(earlier) - self.x.between(earlier)) @ slopes).clip(0)
-        return bool((excess <= MARGIN * g.ripple).all())
+        return bool((g.between(lately) - self.raised_by_probe(lately) <= MARGIN * g.ripple).all())
+
+    def raised_by_probe(self, edges: Array) -> Array | float:
+        """How far a probe that is slowed for a lag lifts each g, on average between these times.
+
+        It is random, so it may keep to one side of x for several frames.
+        """
+        fit, u, g = self.slopes, self.inputs, self.g
+        if not (self.lag and fit and u and g and fit.y.shape[1] == self.costs + g.final.size):
+            return 0.0
+        earlier = (edges - self.lag).clip(0, u.end)
+        dither = (u.between(earlier) - self.x.between(earlier))[0]
+        return (dither @ np.median(fit.slopes[..., self.costs :], axis=0)).clip(0)
 
     @cached_property
     def drifting(self) -> np.ndarray:
@@ -153,7 +160,8 @@ class Evidence:
         moves = (distance > self.tolerance) & (x.late_range > SIGNIFICANT * chance)
         if holds := [probe.hold for probe in self.probes if probe.clocked]:
             # It takes the amplitude to be heard, so n readings place x to 1 / sqrt(n) of that.
-            moves &= x.late_range > self.amplitude / np.sqrt(LATE * self.span / max(holds))
+            blur = self.amplitude / np.sqrt(LATE * self.span / max(holds))
+            moves &= x.late_range > np.minimum(blur, MARGIN * self.tolerance)
         if self.tunes_itself and self.noisy:
             near, far = np.sort([MARGIN * self.amplitude, LOST * self.reach], axis=0)
             return x.late_range > np.where(moves, near, np.maximum(far, self.tolerance))

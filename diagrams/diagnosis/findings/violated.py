@@ -15,7 +15,9 @@ def violated(seen: Evidence) -> Found:
     changed = seen.changes(limits_only=True).any()
     if not ((g := seen.g) and (changed or seen.tunes_itself)):
         return None  # fixed gains on a fixed problem overshoot, which is only their transient
-    over = g.averaged(seen.frame) > np.maximum(SCATTERS * g.scatter, SLIGHT * g.travel)
+    windows = np.add.outer([-seen.frame, seen.frame], np.linspace(g.start, g.end, BINS))
+    level = g.averaged(seen.frame) - seen.raised_by_probe(windows)
+    over = level > np.maximum(SCATTERS * g.scatter, SLIGHT * g.travel)
     opening = max(TENTH, min(int(g.bin(np.array(LEARNING * seen.lag))), BINS // 2))
     healed = opening + int(np.append(over[opening:].any(axis=1), False).argmin())
     lasts = healed - opening + TENTH > BINS // 2
