@@ -66,7 +66,7 @@ def slow_change(u: Array, hidden: Array, reading: Array, lag: float, first: int 
     time = scipy.optimize.minimize_scalar(lambda time: behind(time).misfit, **near).x
     still, loaded = (_fit(quick, rival, y, errors) for rival in (load[:, :0], load))
     lagged = behind(time)
-    after = np.arange(y.size)[:, None] - abs(still.left[2:] - still.left[:-2]).argmax() - 1
+    after = np.arange(y.size)[:, None] - abs(loaded.left[2:] - loaded.left[:-2]).argmax() - 1
     jumped = _fit(quick, np.hstack([after == 0, after > 0, (after > 0) * present]), y, errors)
 
     worth = _worth(min(loaded, lagged, jumped, key=lambda fit: fit.misfit).left)
