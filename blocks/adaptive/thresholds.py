@@ -98,6 +98,7 @@ LEAN_RATE = 0.05  # per reading: the probe's mean, which is known then to a sixt
 ALARMS = 3  # tests for a change of slope,
 FASTEST_ALARM, ALARM_RATIO = 0.2, 4.0  # each over 4 times as many readings, from 5 n
 ALARM = 4.3  # above the root of n. A false alarm throws the slopes away, so it is kept that rare
+ALARM_CLIP = 2.0  # standard deviations: the few large errors at a ramp's start must not sound it
 ALARM_DRIFT = 20.0  # squared memories: the drift that an alarm sets,
 ALARM_GROWTH = 3.0  # or this many times the last, if that is more
 ALARM_RESET = 0.7  # of its run that is kept, so that it sounds again only on new evidence

@@ -151,6 +151,7 @@ def _adapt_wander(channel: Channel, swing: Vector) -> None:
     _correlate(runs[0], z, swing, rate)
     wander *= exp(clip(score, -1.0, 1.0))
     rate = th.FASTEST_ALARM / n
+    z /= max(1.0, abs(report.innovation) / sqrt(report.S) / th.ALARM_CLIP)
     for run in runs[1:]:
         _correlate(run, z, swing, rate)
         if dot(run, run) > square(sqrt(n) + th.ALARM):

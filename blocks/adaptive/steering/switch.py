@@ -160,13 +160,14 @@ def _conclude(choice: Choice, models: Models, gain: float, overdue: bool) -> Non
     """
     back = index(choice.candidate, len(choice.neighbours))
     loss = abs(models.channels[0].forecast - choice.home.cost)
-    choice.neighbours[back].loss = choice.neighbours[back ^ 1].loss = loss
+    choice.neighbours[back ^ 1].loss = loss
     if gain < -1 or (overdue and gain <= 0):
         _go_back(choice, back)
     elif gain > 1 or overdue:
         _look_around(choice, gain > 1 and back ^ 1 != choice.origin)
         choice.neighbours[back].age, choice.origin, choice.candidate = 0.0, back, back ^ 1
-        choice.neighbours[back].cost = models.channels[0].forecast
+        way_back = choice.neighbours[back]
+        way_back.cost, way_back.loss = models.channels[0].forecast, loss
 
 
 @kernel
