@@ -86,6 +86,7 @@ def prepare(channel: Channel, R: float, modelled: float, search: Search) -> None
     search.maturity = channel.adopted.lagged * square(min(channel.held / len(log_.entries), 1.0))
     search.stood = settling(channel.lag)
     load = size / exp(channel.adopted.at[SIZE])  # over 1 if the inputs cannot explain it
+    search.loaded = channel.adopted.lagged and load > lt.LOADED
     search.stretch = search.maturity * min(square(load), lt.MOST_STRETCH)
     if not guesses.draws:
         guesses.still.at[SIZE] = guesses.best.at[SIZE] = channel.size

@@ -252,7 +252,7 @@ class PlantLag(AdaptiveBlock):
             **zeros(replayed=moments, replayed_rates=moments, ahead=moments, ahead_rates=moments),
             **zeros(replayed_response=of.shape("response")[1], u=v, phi=p, Pphi=p, d=v, phi_d=p),
             **zeros(delayed=moments, per_unit=v, placebo=1, faked=v, remember_at=1, least_R=1),
-            **zeros(stood=1, maturity=1, stretch=1),
+            **zeros(stood=1, maturity=1, stretch=1, loaded=1),
             **dict.fromkeys(("still", "adopted"), np.tile(still, (k, 1))),
             **dict.fromkeys(("best", "rival"), np.tile(guess, (k, 1))),
             "answered": np.full(k, self.informed),

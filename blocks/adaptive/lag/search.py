@@ -64,6 +64,7 @@ class Search(Record):
     shortest: float  # the shortest time that its newest entries can show
     stood: float  # the samples that the lag in use takes to answer
     maturity: float  # from 0 when that lag was adopted, to 1 when it has stood for a whole log
+    loaded: bool  # whether it has a lag, and its readings show a load that moves
     stretch: float  # the nats that a lag which is e times longer may owe to a moving load
     usual: float  # the log of the channel's size, as its readings show it
     noise: float  # the R from which each replay starts
@@ -128,7 +129,8 @@ def _confine(guess: Guess, search: Search) -> None:
     at[DEAD] = clip(at[DEAD], 0.0, lt.MOST_DEAD)
     quickest = log(lt.QUICKEST_DRIFT / search.shortest)
     if guess.lagged:
-        quickest = min(quickest, log(lt.VISIBLE) - at[TIME])
+        visible = lt.VISIBLE_LOADED if search.loaded else lt.VISIBLE
+        quickest = min(quickest, log(visible) - at[TIME])
     slowest = log((1 + lt.READY * search.maturity) / search.span)
     at[BANDWIDTH] = clip(at[BANDWIDTH], min(slowest, quickest), quickest)
 
@@ -240,14 +242,14 @@ def _draw_rival(guesses: Guesses, model: Guess, search: Search) -> None:
 
 
 @kernel
-def _draw_drift(still: Guess, count: float, search: Search) -> None:
+def _draw_drift(guess: Guess, count: float, search: Search) -> None:
     """Try another smooth drift in the place of the walk, which no small step would exchange."""
     compact()
     trial = search.trial
-    copy(still.flat, trial.flat)
+    copy(guess.flat, trial.flat)
     trial.at[BANDWIDTH] = -log(search.shortest) - lt.SLOWER * (count * SPREAD[TIME] % 1)
     trial.at[WALK] = 0.0
-    _keep_if_better(still, search)
+    _keep_if_better(guess, search)
 
 
 @kernel
@@ -286,6 +288,8 @@ def search_round(guesses: Guesses, model: Guess, search: Search) -> None:
         score(guesses.still, search)
     _improve(guesses.best, COORDINATES, search)
     _try_faster_pole(guesses.best, search)
+    if search.loaded:
+        _draw_drift(guesses.best, guesses.draws + guesses.rival_life, search)
     if guesses.rival_life > 0:
         guesses.rival_life -= 1
         _improve(guesses.rival, COORDINATES, search)
