@@ -51,6 +51,7 @@ MODEL_SHARE = 0.3  # of the variance: with this much from the model, a surprise 
 MODEL_MOST = 1e4  # unless its square is this many variances
 MODEL_SURPRISE = 2.0  # squared deviations that such a surprise is brought down to
 SHARED_BLAME = 1.5  # of what a squared error exceeds S by: the level's, if the model is blamed
+PRIOR_READINGS = 3.0  # times n + 1: until then such an error is the prior's, and none the level's
 AGREEMENT = 0.25  # two surprises within this share of each other confirm a jump
 JUMP_WEIGHT = 100.0  # squared jumps added to the level's variance, so that the level takes it all
 JUMP_SLOPE = 10.0  # squared jumps by which the slopes are then in doubt,

@@ -101,7 +101,8 @@ def _unforeseen_drift(kf: Filter, sample: Sample, R: float) -> float:
     The less x has moved beside its probe, the less likely the roughness is to be the cause.
     """
     report, distances = kf.report, sample.distances
-    unsure = report.S_response > th.MODEL_SHARE * report.S
+    begun = report.uses >= th.PRIOR_READINGS * (sample.basis.scale.size + 1)
+    unsure = begun and report.S_response > th.MODEL_SHARE * report.S
     if kf.P.extended or not (unsure and is_noisy(R, report, kf.theta.level)):
         return 0.0
     at_rest = max(1 - distances.step / (distances.offset + th.TINY), 0.0)

@@ -175,7 +175,9 @@ def test_two_optimizers_on_one_plant_reach_its_optimum(total, noise):
     Q, centre = np.diag([1, 2, 3, 1]) + 0.3, np.array([0.9, 0.7, 0.6, 0.8])
     toward = np.linalg.solve(Q, np.ones(4))
     best = centre - toward * max(centre.sum() - total, 0) / toward.sum()
-    rng, both, rows = np.random.default_rng(0), [controller(seed=s) for s in (1, 2)], []
+    # In noise the other's answers can pass for a lag, so the manual says to rule one out.
+    both = [controller(seed=s, time_constant=0 if noise else None) for s in (1, 2)]
+    rng, rows = np.random.default_rng(0), []
     for _ in range(4000):
         u = np.concatenate([one.ask() for one in both])
         f, g = (u - centre) @ Q @ (u - centre), [u.sum() - total + noise * rng.normal()]
@@ -190,7 +192,8 @@ def test_two_optimizers_on_one_plant_reach_its_optimum(total, noise):
 def off_their_shares(seed):
     """The second starts at its own minimum, where its probe cannot be heard in f."""
     rng = np.random.default_rng(seed)
-    both = [controller(x0=[x0], seed=2 * seed + i) for i, x0 in enumerate([0.4, 0.8])]
+    starts = enumerate([0.4, 0.8])
+    both = [controller(x0=[x0], seed=2 * seed + i, time_constant=0) for i, x0 in starts]
     for _ in range(2500):
         u = np.concatenate([one.ask() for one in both])
         f, g = np.array([(u - 0.8) @ (u - 0.8), u.sum() - 1.2]) + rng.normal(0, 0.02, 2)
