@@ -94,7 +94,9 @@ FIRST_WANDER, LEAST_WANDER = 1e-6, 1e-9  # a slope's drift, over one probe's dou
 WANDER_MEMORY = 0.01  # the slowest rate, per n readings, at which its evidence is forgotten,
 WANDER_HASTE = 0.3  # and the fastest
 WANDER_DECAY = 0.4  # memories: how fast it falls without evidence
-TILT = 6.0  # squared trends, over n^2: a load that moves the level tilts the slopes too
+# Squared trends: a load that moves the level tilts the slopes too. It is divided by n^3, since n
+# slopes share that tilt, and a probe can follow each only n times more slowly.
+TILT = 6.0
 LEAN_RATE = 0.05  # per reading: the probe's mean, which is known then to a sixth of its size
 ALARMS = 3  # tests for a change of slope,
 FASTEST_ALARM, ALARM_RATIO = 0.2, 4.0  # each over 4 times as many readings, from 5 n

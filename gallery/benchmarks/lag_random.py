@@ -1,10 +1,11 @@
-"""Random plants that lag, for `score` of lag_trials.py: `python lag_random.py [FIRST LAST]`.
+"""Random plants that lag: `python lag_random.py [FIRST LAST] [--loaded]`.
 
 Each has 1 to 5 inputs, up to 2 limits, a smooth map that is no quadratic, one of seven kinds of
 answer, 4 to 30 samples in a time constant, and noise of 0 to 2% of what there is to gain.
+With `--loaded` each has a daily load too, and runs for longer.
 """
 
-import sys
+import argparse
 
 import numpy as np
 from lag_trials import Trial, score
@@ -69,12 +70,38 @@ class Random(Trial):
         return y[0], y[1:]
 
 
+class Loaded(Random):
+    """A day lasts 60 to 200 time constants, and moves f by 0.5 to 6 times what there is to gain.
+
+    It moves the optimum and the limits a little too.
+    """
+
+    swing = 1.0
+
+    def __init__(self, number):
+        rng = np.random.default_rng([number, 1])
+        self.push = rng.choice([-1, 1]) * 10 ** rng.uniform(-0.3, 0.8)
+        self.shift, self.squeeze = rng.normal(0, 0.04, 5), rng.normal(0, 0.1, 2)
+        super().__init__(number)
+        self.day = self.tau * rng.uniform(60, 200)
+
+    def steady(self, x, load):
+        swing, gain = load - 1, super().steady(self.x0, 1)[0] - 1
+        f, g = super().steady(x - swing * self.shift[: x.size], 1)[0], super().steady(x, 1)[1]
+        return f + swing * self.push * gain, g + swing * self.squeeze[: g.size] * self.room
+
+
 if __name__ == "__main__":
-    rows = []
-    for number in range(*map(int, sys.argv[1:] or [100, 170])):
-        plant = Random(number)
+    parser = argparse.ArgumentParser()
+    parser.add_argument("first", type=int, nargs="?", default=100)
+    parser.add_argument("last", type=int, nargs="?", default=170)
+    parser.add_argument("--loaded", action="store_true")
+    given, rows = parser.parse_args(), []
+    for number in range(given.first, given.last):
+        plant = (Loaded if given.loaded else Random)(number)
         optimizer = Optimizer(Box(0, 1), plant.m, x0=plant.x0, seed=number)
-        rows.append(score(plant, Controller.of(optimizer), number, length=80))
+        rows.append(score(plant, Controller.of(optimizer), number, 240 if given.loaded else 80))
+    print("runs that end with a gap over 10%:", sum(gap > 0.1 for _, gap in rows))
     times, gaps = np.quantile(rows, [0.5, 0.9, 1], axis=0, method="higher").T
     print(
         "median, ninth decile and worst: time constants", times.round(), "final gap", gaps.round(3)

@@ -49,6 +49,20 @@ def safe():
     drifting(["meter", "reactor"], safe=True)
 
 
+def ramps():
+    """The panel under quicker ramps of sun and under a sawtooth, beside the self-tuning loop."""
+    trial = TRIALS["panel"]()
+    ramp, trial.steps = trial.load, 3000
+    loads = {f"ramps every {600 // by}": lambda k, by=by: ramp(by * k) for by in (2, 4, 10)}
+    loads |= {f"sawtooth of {n}": lambda k, n=n: 0.3 + 0.7 * (k % n) / n for n in (300, 60)}
+    print("error at x and applied excess in %, of the Optimizer and of self_tuning: median, worst")
+    for name, trial.load in loads.items():
+        plain = [Controller(Box(trial.lower, trial.upper), 0, x0=trial.x0) for _ in range(10)]
+        for loops in [controller(trial, seed) for seed in range(10)], plain:
+            rows = 100 * np.array([score(trial, one, seed)[:2] for seed, one in enumerate(loops)])
+            print(f"{name:16}", np.median(rows, axis=0).round(2), rows.max(axis=0).round(2))
+
+
 def quiet():
     trial = Voltage(lambda k: 1.0)
     print("measurements to 1%:", [until_optimal(trial, controller(trial, s)) for s in SEEDS])
@@ -185,7 +199,7 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (drifting, safe, quiet, two, speed, equalities)}
+    parts = {part.__name__: part for part in (drifting, ramps, safe, quiet, two, speed, equalities)}
     with_data = {part.__name__: part for part in (inverters, switch, wind, cutest)}
     for argument in sys.argv[1:] or parts:
         name, *files = argument.split("=", 1)

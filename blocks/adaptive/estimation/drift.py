@@ -247,7 +247,7 @@ class DriftRate(AdaptiveBlock):
         if not fresh[0]:
             return
         probing = dot(probe.probed, probe.probed) > 0
-        power = _centre_probe(probe, probing)
+        power, n = _centre_probe(probe, probing), probe.scale.size
         for c, channel in enumerate(channels):
             if c + 1 == refit.channel:
                 _restart(channel, refit)
@@ -266,7 +266,7 @@ class DriftRate(AdaptiveBlock):
             if report.verdict == USED and probing:
                 _adapt_wander(channel, probe.swing)
             channel.Q.response = channel.wander * min(R / power, square(th.BLINDEST * report.size))
-            channel.Q.response += th.TILT * square(channel.theta.trend / probe.scale.size)
+            channel.Q.response += th.TILT * square(channel.theta.trend) / (n * n * n)
 
     def icon(self) -> str:
         return r"\sum p_b\,q_b"

@@ -211,3 +211,24 @@ def test_a_valley_that_is_no_quadratic_is_no_lag(seed=0):
         one.tell((1 - a) ** 2 + 10 * (b - a * a) ** 2 + rng.normal(0, 3e-4))
         assert not learnt(one).any()
     assert np.allclose(one.x, 1, atol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_daily_load_does_not_displace_the_lag_that_was_learnt(seed):
+    """A slow lag that rings could fit the load to many digits, and x would then run off."""
+    one, y = Controller.of(Optimizer(Box(0, 1), 0, x0=[0.2], seed=seed)), 0.25
+    for k in range(1200):
+        best, load = 0.7 + 0.03 * np.sin(k / 120), 0.8 * np.sin(k / 120)
+        y += ((one.ask()[0] - best) ** 2 - y) / 5
+        one.tell(y + load)
+    assert one.x[0] == pytest.approx(best, abs=0.05) and learnt(one)[0] == pytest.approx(4.5, abs=2)
+
+
+def test_the_probe_behind_a_lag_shrinks_once_the_plant_is_known(seed=0):
+    one, plant, probes = controller(seed=seed), Lagging(noise=0.0003, tau=5, seed=seed), []
+    for _ in range(2500):
+        u = one.ask()
+        probes.append(u - one.x)
+        one.tell(*plant.read(u))
+    assert np.std(probes[-500:]) < 0.8 * np.std(probes[150:400])
+    assert np.allclose(one.x, BEST, atol=0.02)

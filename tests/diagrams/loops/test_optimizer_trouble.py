@@ -257,3 +257,20 @@ def test_an_actuator_that_does_not_answer_gets_no_more_than_the_usual_probe():
     for _ in range(60):
         assert abs(controller.ask()[0] - controller.x[0]) <= 0.05 + 1e-12
         controller.tell(8000.0, applied=[0.5])
+
+
+def test_it_follows_the_optimum_of_a_panel_under_quick_ramps_of_sun():
+    """The power swings by ten times the noise in a sample, which is no sign of a rough plant."""
+    volts, ramps = np.linspace(30, 44, 1401), ([12, 62, 87, 137], [1, 0.3, 0.3, 1])
+    sun = np.interp(np.arange(1500) % 150, *ramps)
+
+    def power(v, sun):
+        return v * np.maximum(9 * sun - 2e-9 * np.expm1(v / 2.05), 0)
+
+    def loss(seed):
+        one, rng = controller(0, [20.0], Box(5, 44), seed), np.random.default_rng(seed)
+        x = track(one, lambda u, k: rng.normal(-power(u, sun[k]), 0.5), sun.size)[:, 0]
+        return np.mean((1 - power(x, sun) / power(volts[:, None], sun).max(axis=0))[750:])
+
+    losses = [loss(seed) for seed in range(7)]
+    assert np.quantile(losses, 0.25) < 0.002, losses  # as near as the self-tuning loop comes
