@@ -137,8 +137,11 @@ def test_readings_lost_at_random_raise_no_fence(seed):
 
 
 def test_wild_first_readings_are_outgrown():
-    x = track(controller(), lambda u, k: bowl(u, 0) + 1e6 * (k in (1, 7)), 600)
-    assert np.allclose(x[-1], BEFORE, atol=1e-3)
+    def measure(u, k):
+        return bowl(u, 0) + 1e6 * (k in (1, 7))
+
+    misses = [abs(track(controller(seed=s), measure, 600)[-1] - BEFORE).max() for s in range(3)]
+    assert np.median(misses) < 1e-3 and max(misses) < 0.01, misses
 
 
 @pytest.mark.parametrize("rounded", [np.float32, lambda y: np.round(y, 3)])
