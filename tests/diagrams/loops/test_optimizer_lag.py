@@ -172,7 +172,7 @@ def test_a_loop_around_a_dynamic_plant():
     tank = DynamicPlant(
         lambda s, x: (x - s) / [50, 30], lambda s, x: np.split(bowl(s), 2), 2, 1, START
     )
-    loops = [adaptive(tank, Box(0, 1), x0=START, period=5, seed=seed) for seed in range(5)]
+    loops = [adaptive(tank, Box(0, 1), x0=START, period=5, seed=seed) for seed in range(9)]
     runs = [pz.simulate(loop, T=2500) for loop in loops]
     assert np.median([abs(run.mean("x", last=500) - BEST).max() for run in runs]) < 0.02
     times = np.median([run["optimizer.time_constant"][-1] for run in runs], axis=0)
