@@ -94,8 +94,8 @@ FIRST_WANDER, LEAST_WANDER = 1e-6, 1e-9  # a slope's drift, over one probe's dou
 WANDER_MEMORY = 0.01  # the slowest rate, per n readings, at which its evidence is forgotten,
 WANDER_HASTE = 0.3  # and the fastest
 WANDER_DECAY = 0.4  # memories: how fast it falls without evidence
-# Squared trends: a load that moves the level tilts the slopes too. It is divided by n^3, since n
-# slopes share that tilt, and a probe can follow each only n times more slowly.
+# Squared trends: a load that moves the level tilts the slopes too. It is divided by n^3, since with
+# several inputs the doubt would outgrow what the probe can learn, and x would wander.
 TILT = 6.0
 LEAN_RATE = 0.05  # per reading: the probe's mean, which is known then to a sixth of its size
 ALARMS = 3  # tests for a change of slope,

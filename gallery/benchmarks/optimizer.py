@@ -56,7 +56,8 @@ def ramps():
     loads = {f"ramps every {600 // by}": lambda k, by=by: ramp(by * k) for by in (2, 4, 10)}
     loads |= {f"sawtooth of {n}": lambda k, n=n: 0.3 + 0.7 * (k % n) / n for n in (300, 60)}
     print("error at x and applied excess in %, of the Optimizer and of self_tuning: median, worst")
-    for name, trial.load in loads.items():
+    for name, load in loads.items():
+        trial.load = load
         plain = [Controller(Box(trial.lower, trial.upper), 0, x0=trial.x0) for _ in range(10)]
         for loops in [controller(trial, seed) for seed in range(10)], plain:
             rows = 100 * np.array([score(trial, one, seed)[:2] for seed, one in enumerate(loops)])
